@@ -24,6 +24,13 @@ def _one_case(seed: int, thorough: bool) -> list[None]:
     return [None]
 
 
+# Why a printed form fails: the values of `Claim.erratum_kind`.
+WRONG = "wrong as stated"
+TYPO = "a plain typo"
+SCAN_DAMAGE = "likely scan damage"
+ASSUMED_ELSEWHERE = "an assumption that the paper makes elsewhere"
+
+
 class Erratum(NamedTuple):
     """A claim as printed, and a computation of it that must fail."""
 
@@ -44,6 +51,7 @@ class Claim:
         tolerance: the largest relative error that passes.
         erratum: the form that was printed, if it differs.
         note: anything else that a reader should know.
+        erratum_kind: why the printed form fails, such as "a plain typo".
     """
 
     id: str
@@ -54,6 +62,7 @@ class Claim:
     tolerance: float = 1e-9
     erratum: Erratum | None = None
     note: str = ""
+    erratum_kind: str = ""
 
     @classmethod
     def from_violation(
@@ -134,6 +143,7 @@ class Outcome:
     routes: tuple[str, ...]
     notes: tuple[str, ...]
     findings: tuple[Finding, ...] = dataclasses.field(default=(), repr=False)
+    erratum_kind: str = ""
 
 
 class Skipped(NamedTuple):
@@ -184,6 +194,7 @@ class Report:
             {
                 "id": each.id,
                 "verdict": each.verdict,
+                "erratum_kind": each.erratum_kind or None,
                 "statement": each.statement,
                 "max_error": each.max_error if math.isfinite(each.max_error) else None,
                 "tolerance": each.tolerance,

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._modes import Modes
+
 # Differences are judged against at least this share of the terms that a value is computed from.
 # At the usual tolerance of 1e-9 that excuses 1e-12 of them, which is rounding.
 _CANCELLATION = 1e-3
@@ -36,11 +38,22 @@ def relative_errors(a: Any, b: Any, floor: Any = 0.0) -> np.ndarray:
 
 
 def _named(routes: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {
-        name.replace("_", " "): np.asarray(value, float)
-        for name, value in routes.items()
-        if value is not None
-    }
+    """The values by the routes' names in words, with one for each mode of autodiff."""
+    values = {}
+    for name, value in routes.items():
+        if isinstance(value, Modes):
+            values |= {"forward mode": value.forward, "reverse mode": value.reverse}
+        elif value is not None:
+            values[name.replace("_", " ")] = value
+    return {name: np.asarray(value, float) for name, value in values.items()}
+
+
+def _routes(values: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """The names of the routes, where "autodiff" stands before its two modes."""
+    names = list(values)
+    if "forward mode" in names and "autodiff" not in names:
+        names.insert(names.index("forward mode"), "autodiff")
+    return tuple(names)
 
 
 def agree(what: str, *, terms: Any = 0.0, **routes: Any) -> Finding:
@@ -54,13 +67,14 @@ def agree(what: str, *, terms: Any = 0.0, **routes: Any) -> Finding:
     values = _named(routes)
     shapes = {value.shape for value in values.values()}
     if len(values) < 2 or len(shapes) > 1 or not all(v.size for v in values.values()):
-        return Finding(what, np.inf, tuple(values), f"nothing to compare: shapes {sorted(shapes)}")
+        detail = f"nothing to compare: shapes {sorted(shapes)}"
+        return Finding(what, np.inf, _routes(values), detail)
     floor = _CANCELLATION * abs(np.asarray(terms, float))
     pairs = itertools.combinations(values.values(), 2)
     errors = np.max([relative_errors(a, b, floor) for a, b in pairs], 0)
     worst = errors.argmax()
     detail = ", ".join(f"{name} {value.flat[worst]:.9g}" for name, value in values.items())
-    return Finding(what, float(errors.max()), tuple(values), detail)
+    return Finding(what, float(errors.max()), _routes(values), detail)
 
 
 def has_sign(what: str, sign: int, *, terms: Any = 0.0, **routes: Any) -> Finding:
@@ -72,7 +86,7 @@ def has_sign(what: str, sign: int, *, terms: Any = 0.0, **routes: Any) -> Findin
         error = relative_errors(value, np.where(sign * value < 0, 0.0, value), floor).max()
         worst = (sign * value).argmin()
         detail = ", ".join(f"{route} {each.flat[worst]:.9g}" for route, each in values.items())
-        findings.append(Finding(what, float(error), tuple(values), detail))
+        findings.append(Finding(what, float(error), _routes(values), detail))
     return max(findings, key=lambda finding: finding.error)
 
 
@@ -86,7 +100,7 @@ def as_printed(what: str, printed: Any, last_digit: Any, **routes: Any) -> Findi
         worst = errors.argmax()
         detail = f"{name} {value.flat[worst]:.9g}, stated {printed.flat[worst]:.9g}"
         error = float(errors.max()) if value.shape == printed.shape else np.inf
-        findings.append(Finding(what, error, (*values, "stated value"), detail))
+        findings.append(Finding(what, error, (*_routes(values), "stated value"), detail))
     return max(findings, key=lambda finding: finding.error)
 
 

@@ -16,8 +16,8 @@ from . import _workers
 from ._claim import Claim, NotApplicable, Outcome, Report, Skipped
 from ._findings import Finding
 
-# The package of each paper's models. The paper's own package gives CLAIMS; `cases`, the random
-# cases of those claims that apply to any model; and `case_of(model)`.
+# The package of each paper's models. The paper's own package gives CLAIMS; `case_of(model)`; and
+# GENERAL_CASES, the `cases` of those claims that apply to any model, which `check` runs.
 _PAPERS = {
     "liu-nain": "qjax.bcmp",
     "jordan-varaiya": "qjax.loss",
@@ -98,13 +98,15 @@ def _with_erratum(claim: Claim, outcome: Outcome) -> Outcome:
     shown = list(claim.erratum.counterexample())
     # NaN refutes nothing, and nor does an error near the tolerance.
     refuted = bool(shown) and all(1e3 * claim.tolerance < f.error < math.inf for f in shown)
-    notes = [f"As our copy reads: {claim.erratum.printed}"]
+    notes = [f"As printed: {claim.erratum.printed}"]
+    notes += [f"Kind of erratum: {claim.erratum_kind}."] * bool(claim.erratum_kind)
     lead = "That fails for" if refuted else "That was expected to fail, but did not, for"
     notes += [f"{lead} {_describe(finding)}" for finding in shown]
     return dataclasses.replace(
         outcome,
         verdict="erratum" if refuted and outcome.verdict == "holds" else "failed",
         notes=(*notes, *outcome.notes),
+        erratum_kind=claim.erratum_kind,
     )
 
 
@@ -179,7 +181,7 @@ def check(model: Any, *, progress: Progress = None) -> Report:
     case = paper.case_of(model)
     outcomes, skipped = [], []
     for claim in _each(paper.CLAIMS, progress):
-        if claim.cases is not paper.cases:
+        if claim.cases not in paper.GENERAL_CASES:
             skipped.append(Skipped(claim.id, "It is about particular models: see qjax verify."))
         elif isinstance(outcome := _judge(claim, [case]), Skipped):
             skipped.append(outcome)

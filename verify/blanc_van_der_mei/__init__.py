@@ -10,5 +10,6 @@ CLAIMS = [
     *_exact.CLAIMS,
     *_other_models.CLAIMS,
 ]
+GENERAL_CASES = (cases,)
 
-__all__ = ["CLAIMS", "case_of", "cases"]
+__all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]

@@ -10,5 +10,6 @@ CLAIMS = [
     *_figures.CLAIMS,
     *_extensions.CLAIMS,
 ]
+GENERAL_CASES = (cases,)
 
-__all__ = ["CLAIMS", "case_of", "cases"]
+__all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]

@@ -4,5 +4,6 @@ from . import _applications, _signs, _theorems
 from ._case import case_of, cases
 
 CLAIMS = [*_theorems.CLAIMS, *_applications.CLAIMS, *_signs.CLAIMS]
+GENERAL_CASES = (cases,)
 
-__all__ = ["CLAIMS", "case_of", "cases"]
+__all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]

@@ -10,5 +10,6 @@ CLAIMS = [
     *_examples.CLAIMS,
     *_online.CLAIMS,
 ]
+GENERAL_CASES = (cases,)
 
-__all__ = ["CLAIMS", "case_of", "cases"]
+__all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]
