@@ -1,0 +1,1 @@
+"""Measure how many random faults in the solvers `qjax verify` catches."""
