@@ -12,6 +12,7 @@ from qjax._wording import plural
 
 from ._cross_check import cross_check
 from ._findings import Finding, agree, fact
+from ._modes import Modes
 from ._refute import refute
 from ._refute_box import Box, in_words
 
@@ -116,13 +117,12 @@ class Claim:
 
         def check(point: Any) -> Iterator[Finding]:
             result = cross_check(f, claimed_gradient, point, oracle=oracle, rtol=tolerance)
-            routes = {
-                "claimed": result.claimed,
-                "autodiff": result.autodiff,
-                "oracle": result.oracle,
-            }
-            detail = agree("", terms=0.0, **routes).detail
-            yield Finding(in_words(point), result.max_error, result.routes, detail)
+            autodiff: Any = result.autodiff
+            if result.forward_mode is not None:
+                autodiff = Modes(result.forward_mode, result.autodiff)
+            shown = agree("", claimed=result.claimed, autodiff=autodiff, oracle=result.oracle)
+            routes = tuple(dict.fromkeys((*shown.routes, *result.routes)))
+            yield Finding(in_words(point), result.max_error, routes, shown.detail)
 
         return cls(id, statement, check, points, tolerance=tolerance)
 

@@ -17,6 +17,8 @@ from .oracles.differences import complex_step
 # Moving x by this share reshuffles the rounding errors, and hardly changes the gradient.
 _NUDGE = 2.0**-48
 _MOST_DIRECTIONS = 8
+# Forward mode costs one pass for each variable, so it is left out beyond this many.
+_MOST_FORWARD_PASSES = 256
 # The steps of the differences, as shares of x, and the relative doubt at which one has settled.
 _STEPS = 10.0 ** -np.arange(4, 13)
 _SETTLED = 1e-2
@@ -31,8 +33,11 @@ class CrossCheck:
         max_error: the largest relative error of any component. Infinite if one is NaN.
         routes: the routes that were compared.
         claimed, autodiff, oracle: the derivatives, with x flattened along the last axis. `oracle`
-            is None if no oracle was given.
-        disagreeing: the routes that differ from the autodiff by more than the tolerance.
+            is None if no oracle was given. `autodiff` is by reverse mode.
+        disagreeing: the routes that differ from the autodiff by more than the tolerance, and
+            "forward mode" if the two modes differ.
+        forward_mode: the derivative by forward mode. It is None if `f` has only a reverse rule, or
+            if x holds over 256 numbers.
     """
 
     ok: bool
@@ -42,6 +47,7 @@ class CrossCheck:
     autodiff: np.ndarray
     oracle: np.ndarray | None
     disagreeing: tuple[str, ...] = ()
+    forward_mode: np.ndarray | None = None
 
     def __bool__(self) -> bool:
         return self.ok
@@ -142,7 +148,7 @@ def cross_check(
     rtol: float = 1e-8,
     atol: float = 0.0,
 ) -> CrossCheck:
-    """Compare a claimed derivative of `f` with `jax.jacrev(f)` and with a third route.
+    """Compare a claimed derivative of `f` with both modes of autodiff and with a third route.
 
     Each component is judged against its own size, and NaN fails. Only rounding is excused: how
     much the derivatives move when x moves in its last digits, and 1e-14 of the largest component's
@@ -200,6 +206,9 @@ def cross_check(
         with _refusing("JAX cannot differentiate f", remedy):
             return np.asarray(jax.jacrev(value)(flat))
 
+    def by_forward_mode(flat: np.ndarray) -> np.ndarray:
+        return np.asarray(jax.jacfwd(value)(flat))
+
     def by_oracle(flat: np.ndarray) -> np.ndarray:
         assert oracle is not None
         remedy = "Write it with NumPy functions that take complex numbers, or leave it out."
@@ -214,6 +223,11 @@ def cross_check(
         routes["oracle"] = by_oracle
     found = {name: route(x) for name, route in routes.items()}
     autodiff = found["autodiff"]
+    if len(x) <= _MOST_FORWARD_PASSES:
+        # A function with a `custom_vjp` has no forward mode.
+        with contextlib.suppress(TypeError, NotImplementedError):
+            found["forward mode"] = by_forward_mode(x)
+            routes["forward mode"] = by_forward_mode
 
     def errors(floor: Any) -> list[np.ndarray]:
         return [relative_errors(found[name], autodiff, floor / rtol) for name in routes]
@@ -241,9 +255,10 @@ def cross_check(
     return CrossCheck(
         worst <= rtol,
         worst,
-        tuple(misses),
+        tuple(name for name in misses if name != "forward mode"),
         found["claimed"],
         autodiff,
         found.get("oracle"),
         disagreeing,
+        found.get("forward mode"),
     )

@@ -61,6 +61,23 @@ def test_the_third_route_catches_a_wrong_autodiff_rule():
     assert right.routes == ("claimed", "autodiff", "oracle")
 
 
+def test_a_rule_that_is_wrong_in_forward_mode_alone_is_caught():
+    def half(x):
+        return jax.lax.custom_linear_solve(
+            lambda y: 2 * y, x, solve=lambda _, b: b / 2.1, transpose_solve=lambda _, b: b / 2
+        )
+
+    found = verify.cross_check(half, 0.5, at=3.0, oracle=lambda x: x / 2)
+    assert (found.ok, found.disagreeing) == (False, ("forward mode",))
+
+
+def test_a_function_with_only_a_reverse_rule_is_checked_without_forward_mode():
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x * x, x), lambda x, pull: (2 * x * pull,))
+    found = verify.cross_check(square, 6.0, at=3.0)
+    assert (found.ok, found.forward_mode) == (True, None)
+
+
 def test_pytrees_and_jacobians_are_checked():
     point = {"a": 2.0, "b": [1.0, 3.0]}
     claimed = {"a": [1.0, 3.0], "b": 2 * np.eye(2)}

@@ -196,4 +196,5 @@ def test_claims_from_gradients_get_their_verdicts(factor, holds):
     )
     report = verify.run(claim)
     assert bool(report) is holds
-    assert report.outcomes[0].routes == ("claimed", "autodiff", "oracle")
+    modes = "forward mode", "reverse mode"
+    assert report.outcomes[0].routes == ("claimed", "autodiff", *modes, "oracle")
