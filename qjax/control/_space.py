@@ -78,6 +78,16 @@ def drift(space: Space, moves: Values, g: Values) -> Values:
     return change[space.down, np.arange(len(moves))] * space.busy
 
 
+def differences(space: Space, g: Values) -> Values:
+    """The change of g over each move of one customer, shape (U, M, M).
+
+    Entry (u, k, j) is for a move from server k to server j, with the others placed as in row u
+    of `space.up`.
+    """
+    after = g[space.up]
+    return after[:, None] - after[:, :, None]
+
+
 def inflow(space: Space, moves: Values, flow: Values) -> Values:
     """What enters each state, (S,), when `flow` (S, M) leaves each server in each state."""
     servers = np.arange(len(moves))

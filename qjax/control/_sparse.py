@@ -137,9 +137,32 @@ class Sparse:
         local, watched = self._parts(r)
         return local + self._first @ self._watched.solve(watched)
 
-    def solve_transposed(self, a: np.ndarray) -> np.ndarray:
-        """x with −x·B = a, except at that same state, where x is 0."""
-        return self._spread(self._watched.solve_transposed(a @ self._first), a)
+    def solve_with_differences(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`solve(r)` and its `differences`, which stay accurate where g is too large to subtract.
+
+        g is a local part plus an average of its values at the pins. For each move, those values
+        are measured from the pin nearest to its start, so they are small where their weight is not.
+        """
+        local, watched = self._parts(r)
+        gaps, differences = self._watched.gaps(watched), _space.differences(self._space, local)
+        if len(gaps) > 1:
+            nearest = self._first.argmax(1)[self._space.up]
+            for first, gap in zip(self._first.T, gaps, strict=True):
+                differences += _space.differences(self._space, first) * gap[nearest, None]
+        return local + self._first @ gaps[:, self._watched.root], differences
+
+    def solve_transposed(self, a: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        """The transpose of the linear map `solve_with_differences`."""
+        up, pins = self._space.up.ravel(), len(self._pins)
+        by_gap = np.zeros((pins, pins))
+        if pins > 1:
+            nearest = self._first.argmax(1)[up]
+            for pin, first in enumerate(self._first.T):
+                gain = (flows * _space.differences(self._space, first)).sum(2)
+                by_gap[pin] = np.bincount(nearest, gain.ravel(), pins)
+        by_gap[:, self._watched.root] += a @ self._first
+        net_inflow = np.bincount(up, (flows.sum(1) - flows.sum(2)).ravel())
+        return self._spread(self._watched.gaps_transposed(by_gap), a + net_inflow)
 
     def solve_with_drift(self, r: np.ndarray, size: np.ndarray) -> tuple[Any, ...]:
         """g with −B·g = r, its `drift`, and the relative error that rounding in r can cause.

@@ -124,9 +124,71 @@ def test_a_chain_with_two_traps_is_solved_where_a_plain_lu_fails():
     assert_allclose(control.realization_factors(net, length), expected["factors"], 1e-11, 1e-11)
     with pytest.raises(ModelError, match="ill-conditioned"):
         control.realization_factors(net, length, "equations")
-    # Implicit derivatives subtract potentials of 1e22, so they must not pass for numbers.
+    # The potentials reach 1e22, and the derivative depends on their differences.
+    way = np.random.default_rng(0).normal(size=net.rates.shape) * np.asarray(net.rates)
+    slope = (
+        precise(RING, 15, np.asarray(net.rates) + 1e-30j * way, length, 100)["time"].imag / 1e-30
+    )
     gradient = jax.grad(lambda net: control.solve(net).queue_length[0])(net)
-    assert np.isnan(gradient.rates).all()
+    assert_allclose(np.vdot(gradient.rates, way), slope, rtol=1e-10)
+
+
+def sticky(population):
+    """A server that holds most of the customers is three times slower, so they stay with it."""
+    return control.Network(RING, population, lambda n: np.where(n > population / 2, 1.0, 3.0))
+
+
+def birth_and_death(rates, cost):
+    """The mean cost of two servers in a ring, from detailed balance."""
+    log_ratios = jnp.log(rates[:-1, 1] / rates[1:, 0])
+    return jax.nn.softmax(jnp.append(0.0, log_ratios.cumsum())) @ cost
+
+
+@pytest.mark.parametrize("population", [40, 98, 120], ids=["1e10 jumps", "1e23 jumps", "sparse"])
+@pytest.mark.parametrize("power", [1, 2], ids=["unequal groups", "equal groups"])
+def test_a_chain_that_seldom_changes_sides_has_every_derivative(population, power):
+    net = sticky(population)
+    table = (net.states[:, 0] / population - 0.5) ** power
+    way = np.random.default_rng(0).normal(size=net.rates.shape)
+
+    def derivatives(f):
+        along = jax.jvp(f, (net.rates,), (way,))[1]
+        return jax.grad(f)(net.rates), along, jax.hessian(f)(net.rates)
+
+    found = derivatives(lambda rates: control.solve(net.replace(rates=rates), table).time_average)
+    expected = derivatives(lambda rates: birth_and_death(rates, table))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_the_gradient_on_such_a_chain_is_that_of_the_formula():
+    net, length = sticky(40), lambda n, mu: n[0]
+    gradient = jax.grad(lambda net: control.solve(net, length).customer_average)(net).rates
+    assert_allclose(gradient, formulas.rate_derivative(net, length), atol=1e-11)
+    assert abs(gradient).max() == pytest.approx(6.6667, abs=5e-5)
+
+
+@pytest.mark.parametrize("population", [9, 14], ids=["dense", "sparse"])
+def test_three_traps_have_the_derivatives_of_their_product_form(population):
+    # Rates that depend on a server's own queue give a product form, here with a trap at each.
+    states = control.Network(ROUTING, population).states
+    slowing = 10.0 ** -np.arange(population + 1)[:, None] * [1.0, 1.1, 0.9]
+
+    def ours(x):
+        rates = (x[:3] * slowing)[states, np.arange(3)]
+        return control.solve(control.Network(routing(x), population, rates)).queue_length[0]
+
+    def routing(x):
+        return ROUTING + (x[3] - 1) * np.array([[-0.1, 0.2, -0.1], [0, 0, 0], [0, 0, 0]])
+
+    def theirs(x):
+        visits = jnp.linalg.solve((jnp.eye(3) - routing(x) + 1).T, jnp.ones(3))
+        logs = jnp.log(visits / (x[:3] * slowing)).at[0].set(0.0).cumsum(0)
+        return jax.nn.softmax(logs[states, np.arange(3)].sum(1)) @ states[:, 0]
+
+    for derivative in (jax.jacrev, jax.jacfwd, jax.hessian):
+        found, expected = (jax.jit(derivative(f))(jnp.ones(4)) for f in (ours, theirs))
+        assert_allclose(found, expected, atol=1e-9 * abs(expected).max())
 
 
 def test_factors_that_rounding_of_the_cost_decides_are_refused():
