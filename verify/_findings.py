@@ -39,7 +39,7 @@ def relative_errors(a: Any, b: Any, floor: Any = 0.0) -> np.ndarray:
 
 def _named(routes: dict[str, Any]) -> dict[str, np.ndarray]:
     """The values by the routes' names in words, with one for each mode of autodiff."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, value in routes.items():
         if isinstance(value, Modes):
             values |= {"forward mode": value.forward, "reverse mode": value.reverse}
