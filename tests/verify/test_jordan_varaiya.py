@@ -1,21 +1,33 @@
 """The verdicts on Jordan and Varaiya, their oracle, and that planted faults change them."""
 
+import dataclasses
+import inspect
 import json
 import math
+import textwrap
+import typing
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from qjax import loss, verify
 from qjax.cli import main
+from qjax.loss import _convolution, _routes
 from qjax.verify import jordan_varaiya
-from qjax.verify.jordan_varaiya import _case
+from qjax.verify.jordan_varaiya import _case, _results
+from qjax.verify.oracles import erlang_fixed_point, markov
 from qjax.verify.oracles import loss as oracle
-from qjax.verify.oracles import markov
 
-ERRATA = {"blocking-by-service-rate", "mean-by-load", "lemma-2.1", "lemma-2.3", "theorem-2"}
+ERRATA = {
+    "blocking-by-service-rate": "a plain typo",
+    "mean-by-load": "likely scan damage",
+    "lemma-2.1": "a plain typo",
+    "lemma-2.3": "wrong as stated",
+}
+ROUTES = ("closed form", "autodiff", "forward mode", "reverse mode", "oracle")
 FORMULAS = {name.replace("_", "-"): name for name in loss.formulas.__all__}
 FORMULAS["theorem-1"] = FORMULAS.pop("throughput-by-arrival-rate")
 
@@ -60,6 +72,12 @@ def test_the_oracles_engset_arrivals_see_one_source_fewer():
     np.testing.assert_allclose([found["congestion"], found["blocking"]], [[1 / 3], [3 / 13]])
 
 
+def test_the_fixed_point_oracle_solves_two_single_lines_in_series():
+    # E = a/(1 + a) with a = 2·(1 - E) gives E = 1/2 on each line.
+    fields = erlang(2.0, 1) | {"requirements": [[1], [1]], "capacity": [1, 1]}
+    np.testing.assert_allclose(erlang_fixed_point.measures_near(fields)(fields)["blocking"], 3 / 4)
+
+
 def test_the_oracle_rejects_a_law_that_is_out_of_balance(monkeypatch):
     fields = vars(links([1.0, 2.0, 3.0]))
     chain = oracle.Chain(fields)
@@ -96,23 +114,28 @@ def test_the_command_gives_every_claim_its_verdict():
     assert set(claims) >= {*ERRATA, "lemma-2.2", *(f"figure-{n}" for n in (1, 2, 4, 5))}
     for name, claim in claims.items():
         assert claim["verdict"] == ("erratum" if name in ERRATA else "holds")
+        assert claim["erratum_kind"] == ERRATA.get(name)
     for name in [*FORMULAS, "reciprocity", "lemma-2.1", "insensitivity"]:
-        assert set(claims[name]["routes"]) == {"closed form", "autodiff", "oracle"}
+        assert set(claims[name]["routes"]) == set(ROUTES)
 
 
 @pytest.mark.parametrize(
     ("name", "values"),
     [
         ("blocking-by-service-rate", "printed 0.111111111, oracle -0.111111111"),
-        ("mean-by-load", "oracle 0.222222222"),
-        ("mean-by-load", "oracle -0.111111111"),
+        ("mean-by-load", "printed 0.111111111, oracle 0.222222222"),
         ("lemma-2.1", "printed -0.08, oracle -0.16"),
         ("lemma-2.3", "printed 1, oracle 2"),
-        ("theorem-2", "printed 1, oracle 0.999000999"),
     ],
 )
 def test_an_erratum_shows_its_counterexample(name, values):
     assert values in " ".join(outcome(name).notes)
+
+
+def test_finite_rates_only_approach_a_vertex_as_the_remark_on_theorem_2_says():
+    line = _case.one_line().at(arrival_rate=[1000, 0])
+    np.testing.assert_allclose(1 - line.exact["throughput"][0], 1 / 1001)
+    assert "Finite rates only approach it" in " ".join(outcome("theorem-2").notes)
 
 
 def changed(change):
@@ -169,6 +192,15 @@ def test_a_misshapen_or_unrefused_formula_fails(name, formula, fault, monkeypatc
         ("revenue-by-gradient", "maximize_revenue", scaled(0.99, "arrival_rate")),
         ("marginal-revenue", "marginal_revenue", changed(np.flip)),
         ("least-capacity", "least_capacity", changed(lambda units: units + 1)),
+        ("distribution", "states", changed(np.flipud)),
+        ("covariance", "covariance", changed(lambda found: np.diag(np.diag(found)))),
+        ("third-moment", "third_moment", scaled(1 + 1e-6)),
+        ("interactions", "interactions", scaled(0, "substitutes")),
+        ("region", "region", scaled(2, "normals")),
+        ("revenue-bound", "revenue_bound", scaled(1.001, "state")),
+        ("capacity-search", "least_capacity", changed(lambda units: units // 2)),
+        ("rate-search", "arrival_rates_for", scaled(2, "residual")),
+        ("revenue-search", "maximize_revenue", scaled(1.001, "bound")),
         ("figure-1", "region", scaled(2, "vertices")),
         ("figure-2", "distribution", scaled(1.0001)),
         ("figure-4", "distribution", changed(np.flip)),
@@ -179,16 +211,80 @@ def test_a_planted_fault_fails_its_claim(name, function, fault, monkeypatch):
     assert fails(name, loss, function, fault, monkeypatch)
 
 
-def test_a_wrong_gradient_of_the_solver_fails_the_check(monkeypatch):
-    def skewed(measures, real=_case._derivative):
-        return lambda net, tangent: real(measures)(
-            net, tangent._unchecked(service_rate=np.zeros(3))
-        )
+def first_case(name):
+    """A claim's verdict on a new copy of its first case."""
+    (claim,) = verify.claims(f"jordan-varaiya/{name}")
+    case = claim.cases(0, False)[0].at()
+    return verify.run(dataclasses.replace(claim, cases=lambda *_: [case])).outcomes[0]
 
-    monkeypatch.setattr(_case, "_derivative", skewed)
-    verdicts = {o.id: o.verdict for o in verify.check(links([1.0, 2.0, 3.0])).outcomes}
-    assert verdicts["jordan-varaiya/throughput-by-service-rate"] == "failed"
-    assert verdicts["jordan-varaiya/theorem-1"] == "holds"
+
+@pytest.mark.parametrize(
+    "name", ["log_g", "blocking", "congestion", "mean", "occupancy", "residual"]
+)
+def test_a_wrong_field_of_the_solution_fails(name, monkeypatch):
+    fault = changed(lambda s: dataclasses.replace(s, **{name: np.add(getattr(s, name), 1e-6)}))
+    assert first_case("solve").verdict == "holds"
+    monkeypatch.setattr(loss, "solve", fault(loss.solve))
+    assert first_case("solve").verdict == "failed"
+
+
+def test_a_new_property_with_no_oracle_fails(monkeypatch):
+    monkeypatch.setattr(loss.Solution, "revenue", property(lambda _: 0.0), raising=False)
+    assert "no value for ['revenue']" in first_case("solve").notes[0]
+
+
+def test_a_fault_in_the_constructor_fails(monkeypatch):
+    def swapped(arrival_rate, service_rate, real=loss.Network, **others):
+        return real(arrival_rate, service_rate[::-1], **others)
+
+    monkeypatch.setattr(loss, "Network", swapped)
+    assert first_case("distribution").verdict == "failed"
+
+
+@pytest.mark.parametrize(("forward", "reverse"), [(0.9, 1.0), (1.0, 0.9)])
+def test_a_derivative_that_is_wrong_in_one_mode_fails(forward, reverse, monkeypatch):
+    def skewed(net):
+        rate = jax.lax.custom_linear_solve(
+            lambda x: x, net.arrival_rate, lambda _, b: forward * b, lambda _, b: reverse * b
+        )
+        still = jax.lax.stop_gradient(net.arrival_rate - rate)
+        return loss.solve(net.replace(arrival_rate=rate + still))
+
+    monkeypatch.setattr(_case, "_solve", skewed)
+    assert first_case("jacobian").verdict == first_case("theorem-1").verdict == "failed"
+    assert first_case("throughput-by-service-rate").verdict == "holds"
+
+
+def test_a_convolution_that_drops_its_last_term_fails(monkeypatch):
+    source = textwrap.dedent(inspect.getsource(_convolution.Convolution._term_levels))
+    names = dict(vars(_convolution))
+    assert "x <= room" in source
+    exec(source.replace("x <= room", "x < room"), names)
+    monkeypatch.setattr(_convolution.Convolution, "_term_levels", names["_term_levels"])
+    # A name gives the network a shape of its own, so no compiled program is shared with the fault.
+    engset = next(c for c in _results.solve_cases(0, False) if "engset" in c.name)
+    case = engset.at(resource_names=["faulty", "other"])
+    claim = dataclasses.replace(verify.claims("jordan-varaiya/solve")[0], cases=lambda *_: [case])
+    assert not verify.run(claim).ok
+
+
+@pytest.mark.parametrize("name", ["solve", "jacobian", "covariance", "third-moment"])
+def test_the_default_cases_reach_every_exact_algorithm(name, monkeypatch):
+    chosen, choose = set(), _routes.choose
+
+    def noting(*arguments):
+        chosen.add(type(route := choose(*arguments)))
+        return route
+
+    monkeypatch.setattr(_routes, "choose", noting)
+    function = {"covariance": loss.covariance, "third-moment": loss.third_moment}.get(
+        name, loss.solve
+    )
+    for case in verify.claims(f"jordan-varaiya/{name}")[0].cases(0, False)[::3]:
+        # New names make JAX trace the solver again.
+        names = [f"{name} {i}" for i in range(len(case.lam))]
+        jax.eval_shape(function, case.at(service_names=names).net)
+    assert chosen == set(typing.get_args(_routes.Route))
 
 
 @pytest.mark.parametrize(
@@ -198,7 +294,7 @@ def test_extreme_rates_are_checked_by_three_routes(rates):
     report = verify.check(links(rates))
     routes = {o.id.split("/")[1]: o.routes for o in report.outcomes}
     assert report.ok
-    assert all(routes[name] == ("closed form", "autodiff", "oracle") for name in FORMULAS)
+    assert all(routes[name] == ROUTES for name in FORMULAS)
 
 
 def test_capacities_of_0_and_infinity_are_checked():
@@ -213,7 +309,7 @@ def test_a_model_too_large_for_the_oracle_is_checked_by_two_routes_and_says_so(m
     report = verify.check(links([1.0, 2.0, 3.0]))
     outcomes, skipped = {o.id: o for o in report.outcomes}, dict(report.skipped)
     assert report.ok
-    assert outcomes["jordan-varaiya/theorem-1"].routes == ("closed form", "autodiff")
+    assert outcomes["jordan-varaiya/theorem-1"].routes == ROUTES[:-1]
     assert "oracle lists at most 50 states" in outcomes["jordan-varaiya/theorem-1"].notes[-1]
     assert "list of states" in skipped["jordan-varaiya/product-form"]
     assert {*outcomes, *skipped} == {claim.id for claim in verify.claims("jordan-varaiya")}

@@ -2,70 +2,68 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 import numpy as np
 
 from qjax import loss
-from qjax._arrays import host
 
 from .._claim import NotApplicable
 from .._findings import Finding, agree
+from .._modes import Modes
 from ..oracles import loss as oracle
-from ..oracles.differences import complex_step
-from . import _networks
+from . import _jacobians, _networks
+from ._jacobians import Parameter
 
 _MOST_STATES = 200_000
 # The oracle's work grows as the states times the services.
 _MOST_ENTRIES = 1_000_000
 _MOST_VARIED = 6
-_MEASURES = ("throughput", "mean", "congestion", "variance")
 # A load that stands for 0 in a formula that divides by it, and a size far above what that changes.
 _NO_LOAD, _NO_SLOPE = 1e-60, 1e-30
-# These programs run a few times each, so optimizing them costs more than it saves.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jaxlib.__version__.startswith("0.10."):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
+# The complex step underflows for probabilities below this.
+UNDERFLOW = 1e-250
+# The solver has other formulas for a service that is mostly blocked, so each kind has these loads.
+_LOADS = {"moderate": 1.0, "heavy": 12.0, "light": 0.03}
 
 
-def _solved(net: loss.Network) -> dict[str, Any]:
-    fields = vars(loss.solve(net))
-    return {name: x for name, x in fields.items() if name != "method"}
+class _Variance(NamedTuple):
+    variance: jax.Array
 
 
-def _variance(net: loss.Network) -> dict[str, Any]:
-    return {"variance": loss.covariance(net).diagonal()}
+def _variance(net: loss.Network) -> _Variance:
+    return _Variance(loss.covariance(net).diagonal())
 
 
-@functools.cache
-def _derivative(measures: Callable[..., Any]) -> Callable[..., Any]:
-    """(net, tangent) → the measures and their derivative, compiled once for each shape."""
-    return jax.jit(
-        lambda net, tangent: jax.jvp(measures, (net,), (tangent,)), compiler_options=_QUICK
-    )
+def _solve(net: loss.Network) -> loss.Solution:
+    return loss.solve(net)
 
 
 class Case:
     """A network, and what the claims need to know of it. Each route is computed once.
 
-    A `brief` case is spared the third moments, which take long to compile.
+    Attributes:
+        fields: the arguments of `loss.Network`. The oracle reads these, and never `net`.
+        varied: the services whose derivatives are compared: the heaviest few of a large network.
+        brief: whether to spare it the programs that another case has already put to the test.
     """
 
-    def __init__(self, net: loss.Network, name: str, brief: bool = False) -> None:
-        self.net, self.name, self.brief = host(net), name, brief
-        self.fields = vars(self.net)
-        self.lam, self.mu = self.net.arrival_rate, self.net.service_rate
-        self.load = self.lam / self.mu
-        # The heaviest few services stand for all of a large network.
+    def __init__(self, fields: dict[str, Any], name: str, brief: bool = False) -> None:
+        self.lam, self.mu = (np.array(fields[k], float) for k in ("arrival_rate", "service_rate"))
+        self.fields = fields | {"arrival_rate": self.lam, "service_rate": self.mu}
+        self.name, self.brief, self.load = name, brief, self.lam / self.mu
         self.varied = np.sort(np.argsort(-self.load, kind="stable")[:_MOST_VARIED])
         self._most = min(_MOST_STATES, _MOST_ENTRIES // len(self.lam))
-        self._slopes: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+        self._autodiff: dict[str, Modes] = {}
 
-    def at(self, **rates: Any) -> "Case":
-        """The same shape of network at other rates."""
-        return Case(self.net.replace(**rates), self.name)
+    def at(self, **changes: Any) -> "Case":
+        """The network with some arguments changed."""
+        return Case(self.fields | changes, self.name, self.brief)
+
+    @functools.cached_property
+    def net(self) -> loss.Network:
+        return loss.Network(**self.fields)
 
     @functools.cached_property
     def chain(self) -> oracle.Chain | None:
@@ -85,19 +83,23 @@ class Case:
             raise NotApplicable(f"It needs the list of states, and there are over {self._most:,}.")
         return self.chain
 
+    def need_bounded(self) -> oracle.Chain:
+        if self.need_chain().endless.any():
+            raise NotApplicable("Nothing limits one of the services, so the states have no end.")
+        return self.need_chain()
+
+    def _given(self, *names: str) -> bool:
+        return bool(jax.tree.leaves([self.fields.get(name) for name in names]))
+
     @property
     def poisson(self) -> bool:
         """Whether no arrival rate depends on the state."""
-        endless = np.isinf(self.net.sources or np.inf).all()
-        return bool(endless) and not jax.tree.leaves(self.net.arrival_factor)
-
-    @property
-    def linear(self) -> bool:
-        """Whether every departure rate is x_i·μ_i."""
-        return not jax.tree.leaves((self.net.departure_factor, self.net.shared_speed))
+        return bool(np.isinf(oracle.sources(self.fields)).all()) and not self._given(
+            "arrival_factor"
+        )
 
     def need_linear(self) -> None:
-        if not self.linear:
+        if self._given("departure_factor", "shared_speed"):
             raise NotApplicable("It does not hold when departure rates depend on the state.")
 
     def need_plain(self) -> None:
@@ -105,13 +107,10 @@ class Case:
         if not self.poisson:
             raise NotApplicable("It does not hold when arrival rates depend on the state.")
 
-    def _tangent(self, **direction: np.ndarray) -> loss.Network:
-        return jax.tree.map(np.zeros_like, self.net)._unchecked(**direction)
-
     @functools.cached_property
-    def solved(self) -> dict[str, np.ndarray]:
-        """The solver's measures."""
-        return host(_derivative(_solved)(self.net, self._tangent())[0])
+    def solution(self) -> loss.Solution:
+        """What `loss.solve` gives under `jit` and autodiff."""
+        return _jacobians.traced(_solve, self.net)
 
     @property
     def variance(self) -> np.ndarray:
@@ -119,64 +118,82 @@ class Case:
         return np.asarray(loss.covariance(self.net)).diagonal()
 
     @functools.cached_property
+    def solved(self) -> dict[str, np.ndarray]:
+        """The fields of `solution`."""
+        return vars(self.solution)
+
+    @functools.cached_property
     def exact(self) -> dict[str, np.ndarray]:
         """The oracle's measures."""
         return self.need_chain().measures(self.fields)
 
     def formula(self, name: str) -> np.ndarray:
-        """One of `loss.formulas`. Most divide by λ, so at a rate of 0 it is the limit."""
-        rates = np.where(self.lam > 0, self.lam, _NO_LOAD * self.mu)
-        return np.asarray(getattr(loss.formulas, name)(self.net.replace(arrival_rate=rates)))
+        """One of `loss.formulas`, on the varied services. At an arrival rate of 0, its limit."""
+        net = self.at(arrival_rate=np.where(self.lam > 0, self.lam, _NO_LOAD * self.mu)).net
+        return np.asarray(getattr(loss.formulas, name)(net))[np.ix_(self.varied, self.varied)]
 
-    def _column(self, route: str, measure: str, field: str, j: int) -> dict[str, np.ndarray]:
-        """The slopes in one parameter of a measure, and of the others that come with it."""
-        axis, rates = np.eye(1, len(self.lam), j)[0], self.fields[field]
-        if route == "autodiff":
-            derivative = _derivative(_variance if measure == "variance" else _solved)
-            return host(derivative(self.net, self._tangent(**{field: axis}))[1])
+    @functools.cached_property
+    def parameters(self) -> list[Parameter]:
+        """The rates of the varied services, then the first positive entries of their tables."""
+        rates = [Parameter(f, j) for f in ("arrival_rate", "service_rate") for j in self.varied]
+        tables = [Parameter("shared_speed", 0)] * self._given("shared_speed")
+        for field in filter(self._given, ("arrival_factor", "departure_factor")):
+            own = self.fields[field]
+            tables += [Parameter(field, 0, i) for i in self.varied if own[i] is not None]
+        return rates + [
+            table._replace(entry=k)
+            for table in tables
+            for k in np.flatnonzero(table.array(self.fields))[:_MOST_VARIED]
+        ]
 
-        def moved(rate: np.ndarray) -> np.ndarray:
-            found = self.need_chain().measures(self.fields | {field: np.where(axis, rate, rates)})
-            return np.array([found[name] for name in _MEASURES])
+    def entries(self, measure: str) -> np.ndarray:
+        """The entries of a measure whose derivatives are compared."""
+        if measure == "occupancy":
+            return np.arange(len(self.fields.get("capacity") or ()))[:_MOST_VARIED]
+        return np.arange(1) if measure in ("log_g", "residual") else self.varied
 
-        return dict(zip(_MEASURES, complex_step(moved, rates[j]), strict=True))
+    @functools.cached_property
+    def _oracle(self) -> dict[str, np.ndarray]:
+        measures = self.need_chain().measures
+        return _jacobians.by_complex_step(measures, self.fields, self.entries, self.parameters)
 
-    def slope(self, route: str, measure: str, by: str) -> Any:
-        """[i, j] = ∂measure_i/∂by_j for the varied j, by "autodiff" or by the "oracle" (or None).
+    def jacobian(self, measure: str) -> dict[str, Any]:
+        """The derivatives of `entries(measure)` in `parameters`, by autodiff and by the oracle."""
+        if measure not in self._autodiff:
+            solver = _variance if measure == "variance" else _solve
+            self._autodiff |= _jacobians.by_autodiff(
+                solver, self.net, self.entries, self.parameters
+            )
+        return {"autodiff": self._autodiff[measure], "oracle": self.chain and self._oracle[measure]}
+
+    def _columns(self, by: str, jacobian: np.ndarray) -> np.ndarray:
+        field = "arrival_rate" if by == "load" else by
+        own = jacobian[:, [parameter.field == field for parameter in self.parameters]]
+        return own * (self.mu[self.varied] if by == "load" else 1)
+
+    def slopes(self, measure: str, by: str) -> dict[str, Any]:
+        """[i, j] = ∂measure_i/∂by_j over the varied services, by autodiff and by the oracle.
 
         `by` is "arrival_rate", "service_rate" or "load".
         """
-        if route == "oracle" and self.chain is None:
-            return None
-        field = "arrival_rate" if by == "load" else by
-        known = self._slopes.setdefault((route, field), {})
-        if measure not in known:
-            columns = [self._column(route, measure, field, j) for j in self.varied]
-            known |= {
-                name: np.column_stack([each[name] for each in columns]) for name in columns[0]
-            }
-        return known[measure] * (self.mu[self.varied] if by == "load" else 1)
+        return jax.tree.map(functools.partial(self._columns, by), self.jacobian(measure))
 
-    def slopes(self, measure: str, by: str) -> dict[str, Any]:
-        """`slope` by both routes."""
-        return {route: self.slope(route, measure, by) for route in ("autodiff", "oracle")}
+    def exact_slope(self, measure: str, by: str) -> np.ndarray:
+        """The oracle's part of `slopes`, which compiles nothing."""
+        return self._columns(by, self._oracle[measure])
 
     def terms(self, size: Any, by: str) -> np.ndarray:
-        """What cancels in the slopes of a measure of this size: it times E(x_j)/parameter_j."""
+        """What cancels in the `slopes` of a measure of this size: it times E(x_j)/parameter_j."""
         offered = self.load > 0
         reach = np.where(offered, self.solved["mean"] / np.where(offered, self.load, 1), 1)
         unit = {"load": 1, "arrival_rate": 1 / self.mu, "service_rate": self.load / self.mu}[by]
-        terms = np.outer(size * np.ones(len(self.lam)), (reach * unit)[self.varied])
+        terms = np.outer((size * np.ones(len(self.lam)))[self.varied], (reach * unit)[self.varied])
         return terms + (0 if offered.all() else _NO_SLOPE)
 
     def compare(self, what: str, formula: str, measure: str, by: str, terms: Any) -> Finding:
         """A closed form against the other routes to the slopes of a measure."""
-        return agree(
-            f"{what} in {self.name}",
-            terms=terms,
-            closed_form=self.formula(formula)[:, self.varied],
-            **self.slopes(measure, by),
-        )
+        routes = {"closed_form": self.formula(formula), **self.slopes(measure, by)}
+        return agree(f"{what} in {self.name}", terms=terms, **routes)
 
 
 def listed_moments(net: loss.Network) -> tuple[np.ndarray, np.ndarray]:
@@ -188,37 +205,48 @@ def listed_moments(net: loss.Network) -> tuple[np.ndarray, np.ndarray]:
 
 def one_line(service_rate: tuple[float, float] = (1, 1)) -> Case:
     """The smallest network on which two services compete."""
-    return Case(loss.Network([1, 1], service_rate, [[1, 1]], [1]), "x₁ + x₂ ≤ 1")
+    return Case(_networks.network([1, 1], service_rate, [[1, 1]], [1]), "x₁ + x₂ ≤ 1")
 
 
 @functools.lru_cache(maxsize=1)
-def _drawn(seed: int, thorough: bool) -> list[tuple[Any, Case]]:
+def _drawn(seed: int, thorough: bool) -> list[tuple[Any, str, Case]]:
     rng, drawn = np.random.default_rng(seed), []
-    for number in range(1, 9 if thorough else 3):
+    for number in range(1, 4 if thorough else 2):
         for kind in _networks.KINDS + _networks.MORE_KINDS * thorough:
-            name = f"the {kind.__name__.replace('_', '-')} network {number}"
-            drawn.append(
-                (kind, Case(kind(rng), name, not thorough and kind is not _networks.links))
-            )
+            for load, factor in _LOADS.items():
+                fields = kind(rng)
+                fields["arrival_rate"] *= factor
+                name = f"the {kind.__name__.replace('_', '-')} network {number} at {load} load"
+                brief = not thorough and kind is not _networks.links
+                drawn.append((kind, load, Case(fields, name, brief)))
     return drawn
 
 
-def cases(seed: int, thorough: bool) -> list[Case]:
-    """Random networks of every kind."""
-    return [case for _, case in _drawn(seed, thorough)]
-
-
-def cases_of(*kinds: Any) -> Callable[[int, bool], list[Case]]:
-    """The first random network of each of these kinds that is drawn. A thorough run takes all."""
+def cases_of(*kinds: Any, every_load: bool = False) -> Callable[[int, bool], list[Case]]:
+    """The random networks of these kinds, at a moderate load or at every one."""
 
     def chosen(seed: int, thorough: bool) -> list[Case]:
         drawn = _drawn(seed, thorough)
-        drawn = drawn if thorough else drawn[: len(_networks.KINDS)]
-        return [case for kind, case in drawn if kind in kinds]
+        return [
+            c for kind, load, c in drawn if kind in kinds and (every_load or load == "moderate")
+        ]
 
     return chosen
 
 
+_COMMON = (
+    _networks.links,
+    _networks.varying_arrivals,
+    _networks.varying_departures,
+    _networks.engset_links,
+    *_networks.MORE_KINDS,
+)
+cases = cases_of(*_COMMON, every_load=True)
+# More shapes, for the claims that can afford to compile them.
+jacobian_cases = cases_of(*_COMMON, _networks.many_services, every_load=True)
+moment_cases = cases_of(*_COMMON, _networks.separate_parts, every_load=True)
+
+
 def case_of(net: loss.Network) -> Case:
-    """The case of a user's own network."""
-    return Case(net, "this model")
+    """The case of a user's own network, whose fields are all that is left of its arguments."""
+    return Case(vars(jax.device_get(net)), "this model")

@@ -14,7 +14,7 @@ from ..oracles import loss as oracle
 from ..oracles import markov
 from ..oracles.differences import complex_step
 from ._case import Case, cases_of, listed_moments
-from ._networks import engset_link, listed, varying_arrivals, varying_departures
+from ._networks import engset_links, listed, varying_arrivals, varying_departures
 from ._region import FAR, region_is_hull
 from ._sensitivities import theorem_1
 
@@ -64,7 +64,7 @@ def _insensitivity(c: Case) -> Iterator[Finding]:
         f"Theorem 1 with phase-type holding times in {c.name}",
         terms=c.terms(c.solved["throughput"], "arrival_rate") @ direction,
         closed_form=c.formula("throughput_by_arrival_rate") @ direction,
-        autodiff=c.slope("autodiff", "throughput", "arrival_rate") @ direction,
+        autodiff=c.slopes("throughput", "arrival_rate")["autodiff"].map(lambda m: m @ direction),
         oracle=complex_step(throughput, 0.0),
     )
 
@@ -76,9 +76,9 @@ def _arrivals(c: Case) -> Iterator[Finding]:
     by_load = (np.diag(mean) - covariance) / np.outer(c.load, c.load)
     for by, unit in (("load", 1), ("arrival_rate", 1 / c.mu), ("service_rate", -c.load / c.mu)):
         what = f"blocking_by_{by} in {c.name}"
-        yield _differs(what, by_load * unit, c.slope("oracle", "congestion", by))
+        yield _differs(what, by_load * unit, c.exact_slope("congestion", by))
         yield _refused(what, getattr(formulas, f"blocking_by_{by}"), c.net)
-    slopes = c.slope("oracle", "congestion", "load")
+    slopes = c.exact_slope("congestion", "load")
     yield _differs(f"reciprocity in {c.name}", slopes.T, slopes)
 
 
@@ -87,7 +87,7 @@ def _departures(c: Case) -> Iterator[Finding]:
     terms = c.terms(mean, "load")
     yield c.compare("∂E(x)/∂ρ", "mean_by_load", "mean", "load", terms)
     yield _differs(f"L = μ·E(x) in {c.name}", c.mu * mean, c.exact["throughput"])
-    slopes = c.slope("oracle", "throughput", "arrival_rate")
+    slopes = c.exact_slope("throughput", "arrival_rate")
     yield _differs(f"Theorem 1 in {c.name}", c.mu[:, None] * covariance / c.lam, slopes)
     yield _refused(f"Theorem 1 in {c.name}", formulas.throughput_by_arrival_rate, c.net)
     # No state loses requests as fast as the vertex of the first service would need.
@@ -145,7 +145,7 @@ CLAIMS = [
         "jordan-varaiya/state-dependent-arrivals",
         "With rates λ_i·f(x_i), Theorems 1 and 2 hold. The ∂P(F_i) formulas and reciprocity fail",
         _arrivals,
-        cases_of(varying_arrivals, engset_link),
+        cases_of(varying_arrivals, engset_links),
     ),
     Claim(
         "jordan-varaiya/state-dependent-departures",

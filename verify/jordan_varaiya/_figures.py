@@ -11,11 +11,12 @@ from qjax import loss
 from .._claim import Claim
 from .._findings import Finding, agree, as_printed, fact
 from ._case import Case, listed_moments
+from ._networks import network
 from ._region import region_is_hull, vertices_are_limits
 
 
 def _figure_1(_: None) -> Iterator[Finding]:
-    c = Case(loss.Network([1, 1], [1, 2], [[1, 0], [1, 1], [0, 1]], [5, 6, 4]), "Figure 1")
+    c = Case(network([1, 1], [1, 2], [[1, 0], [1, 1], [0, 1]], [5, 6, 4]), "Figure 1")
     vertices = np.array(sorted(loss.region(c.net).vertices.round(12).tolist()))
     stated = [[0, 0], [0, 8], [2, 8], [5, 0], [5, 2]]
     yield agree("the vertices in Figure 1", closed_form=vertices, stated_value=stated)
@@ -25,7 +26,7 @@ def _figure_1(_: None) -> Iterator[Finding]:
 
 def _covariances(c: Case) -> dict[str, np.ndarray]:
     """cov(x_i, x_j): from the product form, and by Theorem 1 from the chain's ∂L/∂λ."""
-    slopes = c.slope("oracle", "throughput", "arrival_rate")
+    slopes = c.exact_slope("throughput", "arrival_rate")
     return {"closed_form": listed_moments(c.net)[1], "oracle": slopes * c.lam / c.mu[:, None]}
 
 
@@ -36,7 +37,7 @@ def _signs(what: str, stated: Any, **routes: Any) -> Finding:
 
 
 def _three_services(capacity: tuple[float, ...], third: float = 1) -> Case:
-    net = loss.Network([1, 1, third], [1, 1, 1], [[1, 0, 1], [1, 1, 0], [0, 1, 1]], capacity)
+    net = network([1, 1, third], [1, 1, 1], [[1, 0, 1], [1, 1, 0], [0, 1, 1]], capacity)
     return Case(net, f"Figure 2 with capacities {capacity}")
 
 
@@ -68,7 +69,7 @@ def _figure_2(_: None) -> Iterator[Finding]:
 def _dispersion(c: Case) -> dict[str, Any]:
     """var(x₁)/E(x₁): from the product form, and from the chain's ∂L₁/∂μ₁ = E(x₁) - var(x₁)."""
     mean, covariance = listed_moments(c.net)
-    slope = c.slope("oracle", "throughput", "service_rate")[0, 0]
+    slope = c.exact_slope("throughput", "service_rate")[0, 0]
     return {"closed_form": covariance[0, 0] / mean[0], "oracle": 1 - slope / c.exact["mean"][0]}
 
 
@@ -79,13 +80,13 @@ def _advantage(c: Case, sign: int) -> Finding:
 
 def _figure_4(_: None) -> Iterator[Finding]:
     for rate, stated in ((1e-6, 0), (0.1, 0.1058), (1, 0.7), (10, 0.9914), (1000, 1)):
-        c = Case(loss.Network([1], [rate], [[1]], [2]), "Figure 4")
+        c = Case(network([1], [rate], [[1]], [2]), "Figure 4")
         yield as_printed(f"var/E at μ = {rate:g} in Figure 4", stated, 1e-4, **_dispersion(c))
         yield _advantage(c, 1)
 
 
 def _exclusive(places: int, rate: float) -> Case:
-    net = loss.Network([1, 4], [rate, 1], [[1, places]], [places])
+    net = network([1, 4], [rate, 1], [[1, places]], [places])
     return Case(net, f"Figure 5 with N = {places}")
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from qjax import loss
 
-from .._claim import Claim, Erratum, NotApplicable
+from .._claim import TYPO, WRONG, Claim, Erratum, NotApplicable
 from .._findings import Finding, agree, fact, has_sign
-from ._case import Case, cases, cases_of, listed_moments, one_line
-from ._networks import engset_link, link, links, listed, varying_arrivals
+from ._case import Case, cases, cases_of, one_line
+from ._networks import engset_links, link, links, listed, varying_arrivals
 from ._sensitivities import LINEAR
 
 # The t of λ = α·t^γ. What it leaves off the hyperplane is of the order of 1/t.
@@ -19,7 +19,7 @@ FAR = 1e15
 _MOST_SERVICES = 4
 _MOST_STATES = 20_000
 
-bounded_cases = cases_of(links, varying_arrivals, link, listed, engset_link)
+bounded_cases = cases_of(links, varying_arrivals, link, listed, engset_links)
 
 
 def _lemma_1(c: Case) -> Iterator[Finding]:
@@ -27,14 +27,13 @@ def _lemma_1(c: Case) -> Iterator[Finding]:
     moving = c.variance[c.varied] > 0
     if not moving.any():
         raise NotApplicable("No service is ever in progress.")
-    block = np.ix_(c.varied[moving], moving)
+    block = np.ix_(moving, moving)
     matrix = c.formula("throughput_by_arrival_rate")
     terms = c.terms(c.solved["throughput"], "arrival_rate")
     yield c.compare("dL/dλ", "throughput_by_arrival_rate", "throughput", "arrival_rate", terms)
     # Scaled to correlations, which have the determinant's sign and no units.
-    spread = np.sqrt(c.variance)
-    scaled = (matrix * c.lam / c.mu[:, None])[:, c.varied][block]
-    scaled = scaled / spread[block[0]] / spread[block[0]].T
+    spread = np.sqrt(c.variance[c.varied][moving])
+    scaled = (matrix * c.lam[c.varied] / c.mu[c.varied, None])[block] / spread / spread[:, None]
     least = np.linalg.eigvalsh(scaled)[0] if np.isfinite(scaled).all() else np.nan
     what = f"the least eigenvalue of the correlations in {c.name}"
     if c.load.max() > 1e6:
@@ -48,8 +47,8 @@ def _printed_matrix() -> Iterator[Finding]:
     c = one_line((1, 2))
     yield agree(
         f"∂L₂/∂λ₁ on {c.name} with λ = (1, 1) and μ = (1, 2)",
-        printed=c.mu[0] / c.lam[1] * listed_moments(c.net)[1][0, 1],
-        oracle=c.slope("oracle", "throughput", "arrival_rate")[1, 0],
+        printed=c.mu[0] / c.lam[1] * c.need_chain().covariance(c.fields)[0, 1],
+        oracle=c.exact_slope("throughput", "arrival_rate")[1, 0],
     )
 
 
@@ -112,13 +111,11 @@ def _in_order(rows: np.ndarray) -> np.ndarray:
 
 
 def reachable(c: Case) -> np.ndarray:
-    """The states that have positive probability when every arrival rate is positive."""
+    """The states that positive arrival rates reach, with none of a service that nothing limits."""
     chain = c.need_chain()
-    if chain.endless.any():
-        raise NotApplicable("Nothing limits one of the services, so the region has no end.")
-    keep = np.ones(len(chain.states), bool)
-    for count, table in zip(chain.states.T, c.net.arrival_factor or (), strict=False):
-        if table is not None and not table.all():
+    keep = ~chain.states[:, chain.endless].any(1)
+    for count, table in zip(chain.states.T, c.fields.get("arrival_factor") or (), strict=False):
+        if table is not None and not np.all(table):
             keep &= count <= np.argmin(table)
     return chain.states[keep]
 
@@ -136,14 +133,18 @@ def region_is_hull(c: Case) -> Iterator[Finding]:
         closed_form=_in_order(region.vertices / c.mu),
         oracle=_in_order(corners @ np.eye(used.size)[used]),
     )
-    facets = np.column_stack([(region.normals * c.mu)[:, used], region.offsets])
-    facets = facets[facets[:, :-1].any(1)]
+    lengths = np.linalg.norm(region.normals, axis=1)
+    yield agree(f"the normals' lengths in {c.name}", closed_form=lengths, oracle=lengths**0)
+    # A service that nothing limits adds the facet L_i ≥ 0, and one that never fits L_i ≤ 0 too.
+    axes = np.eye(used.size + 1)
+    sides = [-axes[:-1][~used], axes[:-1][~used & ~c.need_chain().endless]]
+    facets = np.column_stack([region.normals * c.mu, region.offsets])
     facets = facets / np.linalg.norm(facets[:, :-1], axis=1, keepdims=True)
     yield agree(
         f"the facets of Y over μ in {c.name}",
         terms=states.max(),
         closed_form=_in_order(facets),
-        oracle=_in_order(planes),
+        oracle=_in_order(np.vstack([planes @ axes[np.append(used, True)], *sides])),
     )
     # The ray through the centre of the corners leaves the hull at the nearest facet.
     centre = corners.mean(0)
@@ -158,7 +159,7 @@ def _theorem_2(c: Case) -> Iterator[Finding]:
     c.need_linear()
     inside = loss.achievable(c.net, c.solved["throughput"])
     yield fact(f"L lies in Y in {c.name}", inside, f"achievable gives {inside}", "closed form")
-    if c.chain is not None and not c.chain.endless.any():
+    if c.chain is not None and not c.brief:
         yield from region_is_hull(c)
 
 
@@ -177,15 +178,6 @@ def vertices_are_limits(c: Case) -> Iterator[Finding]:
         )
 
 
-def _printed_region() -> Iterator[Finding]:
-    c = one_line().at(arrival_rate=[1000, 0])
-    yield agree(
-        f"the vertex L₁ = μ₁ of {c.name}, missed by μ₁·π(0) > 0 at any λ, here λ₁ = 1000",
-        printed=c.mu[0],
-        oracle=c.exact["throughput"][0],
-    )
-
-
 CLAIMS = [
     Claim(
         "jordan-varaiya/lemma-2.1",
@@ -194,6 +186,8 @@ CLAIMS = [
         cases,
         LINEAR,
         erratum=Erratum("the bottom-left entry has the factor μ₁/λ_n.", _printed_matrix),
+        erratum_kind=TYPO,
+        note="The proof takes the matrix from (3), which has the right factor.",
     ),
     Claim(
         "jordan-varaiya/lemma-2.2",
@@ -207,15 +201,18 @@ CLAIMS = [
         _lemma_3,
         bounded_cases,
         erratum=Erratum("the normal is μ_i·γ_i.", _printed_normal),
+        erratum_kind=WRONG,
+        note="Theorem 2 needs only that L lies on some hyperplane through μx, so it stands.",
     ),
     Claim(
         "jordan-varaiya/theorem-2",
-        "The closure of Y is the convex hull of the points μx, over the integer states x",
+        "Y, with its boundary at λ = ∞, is the convex hull of the points μx over the states x",
         _theorem_2,
         cases,
         LINEAR,
-        erratum=Erratum("Y itself is the polyhedron, with its vertices.", _printed_region),
-        note=f"Vertices and facets are compared for up to {_MOST_SERVICES} services and "
+        note="Lemma 2.1 counts λ = ∞ as the boundary of Y. Finite rates only approach it: on "
+        "x₁ + x₂ ≤ 1, L₁ misses the vertex μ₁ by μ₁·π(0). "
+        f"Vertices and facets are compared for up to {_MOST_SERVICES} services and "
         f"{_MOST_STATES:,} states. The resources' own inequalities can give a larger region.",
     ),
     Claim(

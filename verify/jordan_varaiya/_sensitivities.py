@@ -1,20 +1,19 @@
 """Sections II and III: the product form, and every sensitivity as a moment."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 from qjax import loss
-from qjax._arrays import ratio
 
-from .._claim import Claim, Erratum, NotApplicable
+from .._claim import SCAN_DAMAGE, TYPO, Claim, Erratum, NotApplicable
 from .._findings import Finding, agree, fact, has_sign
 from ..oracles import markov
-from ._case import Case, cases, listed_moments, one_line
+from ._case import UNDERFLOW, Case, cases, one_line
 
 _MOST_SOLVED = 2_000
-# The complex step underflows for probabilities below this.
-_UNDERFLOW = 1e-250
 # A slope below this share of its terms may be rounding, so its sign is not judged.
 _CLEAR = 1e-6
 
@@ -26,22 +25,17 @@ def _product_form(c: Case) -> Iterator[Finding]:
     chain = c.need_chain()
     for name in ("log_g", "blocking", "congestion", "throughput", "mean", "variance"):
         found = c.variance if name == "variance" else c.solved[name]
-        terms = {"log_g": 1, "variance": c.exact["mean"] ** 2}.get(name, 0) + _UNDERFLOW
+        terms = {"log_g": 1, "variance": c.exact["mean"] ** 2}.get(name, 0) + UNDERFLOW
         yield agree(f"{name} in {c.name}", terms=terms, closed_form=found, oracle=c.exact[name])
     if chain.endless.any():
         return
-    states, law = loss.states(c.net), np.asarray(loss.distribution(c.net))
-    # Either list may hold states of probability 0 that the other leaves out.
-    both, place = np.unique(np.vstack([states, chain.states]), axis=0, return_inverse=True)
-    ours = np.bincount(place.ravel()[: len(states)], law, len(both))
-    theirs = place.ravel()[len(states) :]
-    exact = np.bincount(theirs, chain.law(c.fields), len(both))
-    yield agree(f"π in {c.name}", terms=_UNDERFLOW, closed_form=ours, oracle=exact)
+    law = np.asarray(loss.distribution(c.net))
+    yield agree(f"π in {c.name}", terms=UNDERFLOW, closed_form=law, oracle=chain.law(c.fields))
     # A general solver loses digits when the rates lie far apart.
     rates = np.append(c.lam, c.mu)
-    if len(theirs) <= _MOST_SOLVED and rates.max() < 100 * rates.min():
+    if len(law) <= _MOST_SOLVED and rates.max() < 100 * rates.min():
         solved = markov.stationary(chain.generator(c.fields))
-        yield agree(f"πQ = 0 in {c.name}", terms=1, closed_form=ours[theirs], oracle=solved)
+        yield agree(f"πQ = 0 in {c.name}", terms=1, closed_form=law, oracle=solved)
 
 
 def _little(c: Case) -> Iterator[Finding]:
@@ -57,14 +51,14 @@ def theorem_1(c: Case) -> Iterator[Finding]:
     c.need_linear()
     terms = c.terms(c.solved["throughput"], "arrival_rate")
     yield c.compare("∂L/∂λ", "throughput_by_arrival_rate", "throughput", "arrival_rate", terms)
-    own = c.formula("throughput_by_arrival_rate").diagonal()[c.varied]
-    yield has_sign(f"∂L_i/∂λ_i in {c.name}", 1, terms=terms[c.varied].diagonal(), closed_form=own)
+    own = c.formula("throughput_by_arrival_rate").diagonal()
+    yield has_sign(f"∂L_i/∂λ_i in {c.name}", 1, terms=terms.diagonal(), closed_form=own)
 
 
 def _own_terms(c: Case) -> np.ndarray:
     """What cancels in ∂L/∂μ, where the diagonal is E(x_i) - var(x_i)."""
     terms = c.terms(c.solved["throughput"], "service_rate")
-    return terms + np.diag(c.solved["mean"])[:, c.varied]
+    return terms + np.diag(c.solved["mean"][c.varied])
 
 
 def _throughput_by_service_rate(c: Case) -> Iterator[Finding]:
@@ -80,7 +74,7 @@ def _blocking(by: str, symbol: str) -> Callable[[Case], Iterator[Finding]]:
         yield c.compare(f"∂P(F)/∂{symbol}", f"blocking_by_{by}", "congestion", by, c.terms(1, by))
         if c.chain is not None:
             # The closed form subtracts moments. The other routes must keep the digits of a small P.
-            terms = c.terms(c.exact["congestion"], by) + _UNDERFLOW
+            terms = c.terms(c.exact["congestion"], by) + UNDERFLOW
             what = f"∂P(F)/∂{symbol}, relative to P(F), in {c.name}"
             yield agree(what, terms=terms, **c.slopes("congestion", by))
 
@@ -91,8 +85,8 @@ def _printed_blocking() -> Iterator[Finding]:
     c = one_line()
     yield agree(
         f"∂P(F₁)/∂μ₂ on {c.name} with unit rates",
-        printed=-c.mu[0] / (c.lam[0] * c.mu[1]) * listed_moments(c.net)[1][0, 1],
-        oracle=c.slope("oracle", "congestion", "service_rate")[0, 1],
+        printed=-c.mu[0] / (c.lam[0] * c.mu[1]) * c.need_chain().covariance(c.fields)[0, 1],
+        oracle=c.exact_slope("congestion", "service_rate")[0, 1],
     )
 
 
@@ -103,14 +97,14 @@ def _mean_by_load(c: Case) -> Iterator[Finding]:
 
 def _printed_mean() -> Iterator[Finding]:
     c = one_line()
-    mean, covariance = listed_moments(c.net)
+    mean, covariance = c.exact["mean"], c.need_chain().covariance(c.fields)
     printed = (np.diag(mean) - covariance) / np.outer(c.load, c.load)
-    for j, rho in enumerate(("ρ₁", "ρ₂")):
-        yield agree(
-            f"∂E(x₁)/∂{rho} on {c.name} with unit rates",
-            printed=printed[0, j],
-            oracle=c.slope("oracle", "mean", "load")[0, j],
-        )
+    # The left side has one index, so only the case i = j has a meaning as it is printed.
+    yield agree(
+        f"∂E(x₁)/∂ρ₁ on {c.name} with unit rates",
+        printed=printed[0, 0],
+        oracle=c.exact_slope("mean", "load")[0, 0],
+    )
 
 
 def _variance_by_load(c: Case) -> Iterator[Finding]:
@@ -118,7 +112,8 @@ def _variance_by_load(c: Case) -> Iterator[Finding]:
         return
     square = c.variance + c.solved["mean"] ** 2
     # Central moments cancel to the rounding of var(x_i) itself, however light the load ρ_j is.
-    terms = c.terms(square, "load") + ratio(square[:, None], c.load[c.varied])
+    load = np.where(c.load > 0, c.load, np.inf)
+    terms = c.terms(square, "load") + np.outer(square[c.varied], 1 / load[c.varied])
     yield c.compare("∂var(x)/∂ρ", "variance_by_load", "variance", "load", terms)
 
 
@@ -127,27 +122,31 @@ def _reciprocity(c: Case) -> Iterator[Finding]:
     if len(c.varied) < 2:
         raise NotApplicable("It needs two services.")
     routes = c.slopes("congestion", "load")
-    routes["closed form"] = c.formula("blocking_by_load")[:, c.varied]
-    square = {name: slopes[c.varied] for name, slopes in routes.items() if slopes is not None}
-    terms = c.terms(1, "load")[c.varied]
+    terms = c.terms(1, "load")
     yield agree(
         f"∂P(F_i)/∂ρ_j against ∂P(F_j)/∂ρ_i in {c.name}",
         terms=terms + terms.T,
-        **square | {"autodiff": square["autodiff"].T},
+        closed_form=c.formula("blocking_by_load"),
+        autodiff=routes["autodiff"].map(np.transpose),
+        oracle=routes["oracle"],
     )
 
 
 def _named_signs(
-    what: str, named: np.ndarray, slopes: dict[str, np.ndarray], terms: np.ndarray
+    what: str, named: np.ndarray, slopes: dict[str, Any], terms: np.ndarray
 ) -> Iterator[Finding]:
     """Whether a name goes with every clear sign, and never with the opposite one."""
-    for route, slope in slopes.items():
+    forward, reverse = slopes["autodiff"]
+    routes = {"forward mode": forward, "reverse mode": reverse, "oracle": slopes["oracle"]}
+    for route, slope in routes.items():
+        if slope is None:
+            continue
         wrong = np.where(
             abs(slope) > _CLEAR * terms, named != np.sign(slope), named * slope < -1e-12 * terms
         )
         worst = wrong.argmax()
         detail = f"the sign named is {named.flat[worst]:g}, {route} {slope.flat[worst]:.9g}"
-        yield fact(what, ~wrong, detail, "closed form", route)
+        yield fact(what, ~wrong, detail, "closed form", "autodiff", route)
 
 
 def _complements(c: Case) -> Iterator[Finding]:
@@ -157,14 +156,13 @@ def _complements(c: Case) -> Iterator[Finding]:
         for i, j in pairs:
             named[i, j] = named[j, i] = sign
     offered = c.lam > 0
-    pair = (np.outer(offered, offered) & ~np.eye(len(named), dtype=bool))[:, c.varied]
+    block = np.ix_(c.varied, c.varied)
+    pair = (np.outer(offered, offered) & ~np.eye(len(named), dtype=bool))[block]
     if not pair.any():
         raise NotApplicable("It needs two services with arrivals.")
-    slopes = {
-        k: v[pair] for k, v in c.slopes("throughput", "arrival_rate").items() if v is not None
-    }
+    slopes = jax.tree.map(lambda slope: slope[pair], c.slopes("throughput", "arrival_rate"))
     terms = c.terms(c.solved["throughput"], "arrival_rate")[pair]
-    yield from _named_signs(f"∂L_i/∂λ_j in {c.name}", named[:, c.varied][pair], slopes, terms)
+    yield from _named_signs(f"∂L_i/∂λ_j in {c.name}", named[block][pair], slopes, terms)
 
 
 def _self_advantage(c: Case) -> Iterator[Finding]:
@@ -172,9 +170,8 @@ def _self_advantage(c: Case) -> Iterator[Finding]:
     found = loss.interactions(c.net)
     named = 1 * np.isin(c.varied, found.self_advantageous)
     named -= np.isin(c.varied, found.self_disadvantageous)
-    routes = c.slopes("throughput", "service_rate")
-    slopes = {k: v[c.varied].diagonal() for k, v in routes.items() if v is not None}
-    terms = _own_terms(c)[c.varied].diagonal()
+    slopes = jax.tree.map(np.diagonal, c.slopes("throughput", "service_rate"))
+    terms = _own_terms(c).diagonal()
     yield from _named_signs(f"∂L_i/∂μ_i in {c.name}", named, slopes, terms)
 
 
@@ -216,6 +213,7 @@ CLAIMS = [
         cases,
         PLAIN,
         erratum=Erratum("for i ≠ j it is -(μ_i/(λ_i·μ_j))·cov(x_i, x_j).", _printed_blocking),
+        erratum_kind=TYPO,
         note=_LABELS,
     ),
     Claim(
@@ -231,8 +229,12 @@ CLAIMS = [
         "∂E(x_i)/∂ρ_j = cov(x_i, x_j)/ρ_j",
         _mean_by_load,
         cases,
-        erratum=Erratum("its two-case form repeats that of ∂P(F_i)/∂ρ_j.", _printed_mean),
-        note="The line after it, ∂E(x_i)/∂ρ_i = var(x_i)/ρ_i, holds as printed.",
+        erratum=Erratum(
+            "∂E(x_i)/∂ρ_i has the two cases of ∂P(F_i)/∂ρ_j, the line before it.", _printed_mean
+        ),
+        erratum_kind=SCAN_DAMAGE,
+        note="The line after it, ∂E(x_i)/∂ρ_i = var(x_i)/ρ_i, holds as printed, and so does the "
+        "general form, which is (10) in the appendix.",
     ),
     Claim(
         "jordan-varaiya/variance-by-load",

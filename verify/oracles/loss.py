@@ -1,7 +1,7 @@
 """A loss network as a Markov chain, from its transition rates alone.
 
-A model is a mapping with the fields of `qjax.loss.Network`. Rates may be complex, so that every
-measure can be differentiated by the complex step.
+A model is a mapping with the arguments of `qjax.loss.Network`. Rates may be complex, so that
+every measure can be differentiated by the complex step.
 """
 
 import math
@@ -46,7 +46,8 @@ def _resources(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
     return uses[finite], capacity[finite]
 
 
-def _sources(fields: Fields) -> np.ndarray:
+def sources(fields: Fields) -> np.ndarray:
+    """The number of sources of each service, which is infinite for Poisson arrivals."""
     counts = [_own(fields, "sources", i) for i in range(len(fields["arrival_rate"]))]
     return np.array([math.inf if count is None else count for count in counts], float)
 
@@ -57,19 +58,32 @@ def _keys(states: np.ndarray) -> np.ndarray:
     return rows.view(f"V{8 * rows.shape[1]}").ravel()
 
 
+def _allowed(fields: Fields, most: int) -> Any:
+    """The given list of states, or those that arrivals reach while the given predicate holds."""
+    predicate = fields.get("states")
+    if not callable(predicate):
+        return predicate
+    steps = np.eye(len(fields["arrival_rate"]), dtype=int)
+
+    def arrivals(state: tuple[int, ...]) -> list[tuple[tuple[int, ...], complex]]:
+        return [(tuple(above), 1.0) for above in state + steps if predicate(above)]
+
+    return markov.explore((0,) * len(steps), arrivals, most)[0]
+
+
 def _list_states(fields: Fields, cutoff: int, most: int) -> np.ndarray:
     """The states, with at most `cutoff` in progress of a service that nothing else limits."""
-    (uses, capacity), sources = _resources(fields), _sources(fields)
+    (uses, capacity), most_busy = _resources(fields), sources(fields)
     if fields.get("states") is not None:
-        states = np.array(fields["states"], int).reshape(-1, len(sources))
-        states = states[(states @ uses.T <= capacity).all(1) & (states <= sources).all(1)]
+        states = np.array(fields["states"], int).reshape(-1, len(most_busy))
+        states = states[(states @ uses.T <= capacity).all(1) & (states <= most_busy).all(1)]
         if len(states) > most:
             raise TooManyStates(f"The chain has more than {most:,} states.")
         return states
-    states = np.zeros((1, len(sources)), int)
+    states = np.zeros((1, len(most_busy)), int)
     for i, need in enumerate(uses.T):
         room = (capacity - states @ uses.T)[:, need > 0] // need[need > 0]
-        counts = room.min(1, initial=sources[i])
+        counts = room.min(1, initial=most_busy[i])
         counts = np.where(np.isfinite(counts), counts, cutoff) + 1
         if counts.sum() > most:
             raise TooManyStates(f"The chain has more than {most:,} states.")
@@ -94,7 +108,7 @@ class Chain:
     """
 
     def __init__(self, fields: Fields, most: int = 200_000) -> None:
-        cutoff = 16
+        cutoff, fields = 16, {**fields, "states": _allowed(fields, most)}
         self._connect(fields, cutoff, most)
         while self.endless.any() and self._tail(fields, cutoff) > _NO_TAIL:
             cutoff += cutoff // 2
@@ -116,9 +130,9 @@ class Chain:
 
         self._up = np.column_stack([find(states + step) for step in steps])
         self._down = np.column_stack([find(states - step) for step in steps])
-        (uses, capacity), sources = _resources(fields), _sources(fields)
+        (uses, capacity), most_busy = _resources(fields), sources(fields)
         listed = fields.get("states") is not None
-        self.endless = ~uses.any(0) & np.isinf(sources) & (not listed)
+        self.endless = ~uses.any(0) & np.isinf(most_busy) & (not listed)
         # Neither a cutoff nor a lack of idle sources turns a request away.
         free = capacity - states @ uses.T
         self.full = np.column_stack([(free < need).any(1) for need in uses.T])
@@ -129,9 +143,9 @@ class Chain:
     def _appetite(self, fields: Fields) -> np.ndarray:
         """What multiplies λ_i in each state, (S, N)."""
         columns = []
-        for i, (count, sources) in enumerate(zip(self.states.T, _sources(fields), strict=True)):
+        for i, (count, total) in enumerate(zip(self.states.T, sources(fields), strict=True)):
             table = _own(fields, "arrival_factor", i)
-            idle = sources - count if math.isfinite(sources) else np.ones(len(count))
+            idle = total - count if math.isfinite(total) else np.ones(len(count))
             columns.append(idle if table is None else idle * _entry(table, count))
         return np.column_stack(columns)
 
@@ -206,19 +220,26 @@ class Chain:
         mean, offered = law @ self.states, law[:, None] * self._appetite(fields)
         total, congestion = offered.sum(0), law @ self.full
         lost = (offered * self.full).sum(0) / np.where(total == 0, 1, total)
+        needs = fields.get("requirements")
         return found | {
             "mean": mean,
+            "occupancy": np.reshape([] if needs is None else needs, (-1, len(mean))) @ mean,
             "variance": law @ (self.states - mean) ** 2,
             "throughput": law @ self.rates(fields)[0],
             "blocking": np.where(total == 0, congestion, lost),
             "congestion": congestion,
         }
 
+    def deviations(self, fields: Fields) -> np.ndarray:
+        """x - E(x) in each state, (S, N). Taken in two steps, it keeps a tiny gap's digits."""
+        law = self.law(fields)
+        gap = self.states - np.round((law @ self.states).real)
+        return gap - law @ gap
+
     def covariance(self, fields: Fields) -> np.ndarray:
         """cov(x_i, x_j), (N, N)."""
-        law = self.law(fields)
-        centred = self.states - law @ self.states
-        return (law * centred.T) @ centred
+        gap = self.deviations(fields)
+        return (self.law(fields) * gap.T) @ gap
 
 
 def phase_type_measures(
