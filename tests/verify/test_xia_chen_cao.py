@@ -11,19 +11,25 @@ from click.testing import CliRunner
 from qjax import control, verify
 from qjax.cli import main
 from qjax.control import formulas
-from qjax.control._problem import Problem
 from qjax.verify.oracles.control import Chain, all_states
 from qjax.verify.xia_chen_cao import _case, _online
 from qjax.verify.xia_chen_cao import _tables as paper
 
 ERRATA = {
-    *("4", "theorem-3.3", "22", "23", "24", "25", "26"),
-    *("table-1", "realization-probability", "algorithm-2", "algorithm-1-online"),
+    "theorem-3.3": "likely scan damage",
+    "table-1": "a plain typo",
+    "realization-probability": "wrong as stated",
+    "algorithm-2": "an assumption that the paper makes elsewhere",
 }
 HOLDING = {
-    *("7", "9", "11", "12", "13", "19", "20", "29", "31-33"),
+    *("4", "7", "9", "11", "12", "13", "19", "20", "22", "23", "24", "25", "26", "29", "31-33"),
     *("theorem-3.1", "theorem-3.2", "lemma-4.1", "theorem-4.1", "time-average-policy"),
-    *("table-1-estimates", "table-2", "figure-1"),
+    *("table-1-estimates", "table-2", "figure-1", "algorithm-1-online"),
+    *("solve", "jacobian", "potentials", "formulas"),
+}
+OWN_NETWORKS = {
+    *("network", "slow-mixing", "simulate", "estimate", "online-policy"),
+    *("finite-actions", "bounded-actions", "optimize"),
 }
 
 
@@ -36,9 +42,14 @@ def claims():
 
 def test_the_command_gives_every_claim_its_verdict(claims):
     verdicts = {name: claim["verdict"] for name, claim in claims.items()}
-    assert verdicts == dict.fromkeys(ERRATA, "erratum") | dict.fromkeys(HOLDING, "holds")
+    holding = dict.fromkeys(HOLDING | OWN_NETWORKS, "holds")
+    assert verdicts == dict.fromkeys(ERRATA, "erratum") | holding
+    assert {name: claims[name]["erratum_kind"] for name in ERRATA} == ERRATA
+    modes = {"autodiff", "forward mode", "reverse mode", "oracle"}
     for name in ("4", "12"):
-        assert set(claims[name]["routes"]) == {"closed form", "autodiff", "oracle"}
+        assert set(claims[name]["routes"]) == {"closed form", *modes}
+    for name in ("jacobian", "potentials"):
+        assert set(claims[name]["routes"]) >= modes
     for name in ("theorem-4.1", "time-average-policy", "table-2"):
         assert "linear program" in claims[name]["routes"]
 
@@ -46,14 +57,15 @@ def test_the_command_gives_every_claim_its_verdict(claims):
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("4", "printed -0.5, oracle 0"),
+        ("4", "adds η^(I) π(n) ∂f(n)/∂μ_k,n"),
+        ("25", "see xia-chen-cao/theorem-3.3"),
         ("theorem-3.3", "printed -0.333333333, oracle -0.25"),
         ("table-1", "printed 0, closed form -0.0697"),
         ("realization-probability", "solver -1, oracle -1"),
-        ("algorithm-1-online", "needed 21, oracle 10"),
+        ("algorithm-1-online", "only 10 of the 21 states"),
     ],
 )
-def test_an_erratum_shows_its_counterexample(name, values, claims):
+def test_the_notes_give_the_counterexample_or_the_remark(name, values, claims):
     assert values in " ".join(claims[name]["notes"])
 
 
@@ -149,12 +161,12 @@ def test_the_printed_algorithm_2_would_fail_its_claim(monkeypatch):
 
 
 def test_a_model_is_checked_with_its_own_cost():
-    model = Problem(paper.ROUTING, 5, paper.RATES, cost=lambda n, mu: n @ mu**2 + n[1])
+    model = control.Problem(paper.ROUTING, 5, paper.RATES, cost=lambda n, mu: n @ mu**2 + n[1])
     report = verify.check(model)
     assert report.ok
     assert {skipped.id.split("/")[1] for skipped in report.skipped} == {
         *("table-1", "table-1-estimates", "table-2", "figure-1"),
-        *("algorithm-2", "algorithm-1-online"),
+        *("algorithm-2", "algorithm-1-online", *OWN_NETWORKS),
     }
     expected = (paper.STATES * paper.RATES**2).sum(1) + paper.STATES[:, 1]
     np.testing.assert_allclose(_case.case_of(model).f, expected, rtol=1e-14)
@@ -165,7 +177,8 @@ def test_a_model_too_large_for_the_oracle_is_checked_by_two_routes_and_says_so(m
     report = verify.check(control.Network(paper.ROUTING, 5, [1e-3, 1, 1e3]))
     outcomes = {outcome.id: outcome for outcome in report.outcomes}
     assert report.ok
-    assert outcomes["xia-chen-cao/4"].routes == ("closed form", "autodiff")
+    routes = set(outcomes["xia-chen-cao/4"].routes)
+    assert routes == {"closed form", "autodiff", "forward mode", "reverse mode"}
     assert "oracle" in outcomes["xia-chen-cao/4"].notes[-1]
     assert "default cost" in outcomes["xia-chen-cao/4"].findings[0].what
     assert "oracle" in dict(report.skipped)["xia-chen-cao/theorem-4.1"]

@@ -1,5 +1,6 @@
 """Closed networks with state-dependent rates, as Markov chains and as linear programs."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from scipy.sparse.linalg import splu
 from .markov import stationary
 
 _RESIDUAL = 1e-10
+# Elimination without subtraction is used where it takes at most this many operations.
+_MOST_WORK = 10**7
 
 
 class Averages(NamedTuple):
@@ -21,6 +24,8 @@ class Averages(NamedTuple):
     throughput: Any
     time_average: Any
     customer_average: Any
+    queue_length: np.ndarray
+    utilization: np.ndarray
 
 
 def all_states(servers: int, customers: int) -> list[tuple[int, ...]]:
@@ -30,6 +35,29 @@ def all_states(servers: int, customers: int) -> list[tuple[int, ...]]:
     return [
         (n, *rest) for n in range(customers + 1) for rest in all_states(servers - 1, customers - n)
     ]
+
+
+def _law(generator: sparse.csr_array) -> np.ndarray:
+    """The stationary law. In a narrow band, even tiny probabilities keep their relative accuracy.
+
+    There it is found by the elimination of Grassmann, Taksar and Heyman.
+    """
+    size, (rows, columns) = generator.shape[0], generator.nonzero()
+    band = int(abs(rows - columns).max(initial=0))
+    if size * band**2 > _MOST_WORK:
+        return stationary(generator)
+    rates = generator.toarray()
+    for k in range(size - 1, 0, -1):
+        near = slice(max(k - band, 0), k)
+        rates[near, k] /= rates[k, near].sum()
+        rates[near, near] += rates[near, k, None] * rates[k, near]
+    law = np.ones(size, rates.dtype)
+    for k in range(1, size):
+        near = slice(max(k - band, 0), k)
+        law[k] = law[near] @ rates[near, k]
+        if law[k].real > 1e50:
+            law[: k + 1] /= law[k].real
+    return law / law.sum()
 
 
 def _solve(matrix: Any, target: np.ndarray) -> np.ndarray:
@@ -60,7 +88,16 @@ class Chain:
             raise ArithmeticError("The list of states is not that of a closed network.")
         self.row = {state: row for row, state in enumerate(listed)}
         self.source, self.server, self.destination, self.target = np.array(list(self._moves())).T
-        self.chance = self.routing[self.server, self.destination]
+        self.chance = self._chances(self.routing)
+
+    def _chances(self, routing: np.ndarray) -> np.ndarray:
+        return (routing / routing.sum(1, keepdims=True))[self.server, self.destination]
+
+    def rerouted(self, routing: np.ndarray) -> "Chain":
+        """The chain with other weights, real or complex, on the same routes."""
+        other = copy.copy(self)
+        other.routing, other.chance = routing, self._chances(routing)
+        return other
 
     def _moves(self) -> Iterator[tuple[int, int, int, int]]:
         routes = np.argwhere(self.routing > 0).tolist()
@@ -84,25 +121,35 @@ class Chain:
 
     def averages(self, rates: np.ndarray, costs: np.ndarray) -> Averages:
         """The averages, analytic in rates and costs, as the complex step needs."""
-        law = stationary(self.generator(rates))
+        law = _law(self.generator(rates))
         served, cost = law @ (rates * self.busy), law @ costs
-        return Averages(law, served, served.sum(), cost, cost / served.sum())
+        total = served.sum()
+        return Averages(law, served, total, cost, cost / total, law @ self.states, law @ self.busy)
 
     def per_completion(self, rates: np.ndarray, costs: np.ndarray) -> float:
         """The mean cost between two completions, from the chain that is watched only at those."""
         stay = 1 / self.total_rate(rates)
-        return stationary(self.generator(rates * stay[:, None])) @ (costs * stay)
+        return _law(self.generator(rates * stay[:, None])) @ (costs * stay)
 
-    def potentials(self, rates: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        """The g with Bg = η_T − f and πg = 0."""
+    def accumulated(self, rates: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """The mean cost that is paid from each state until the likeliest one is reached."""
         generator = self.generator(rates)
-        law = stationary(generator)
-        # The likeliest state's equation follows from the others, and gives way to g = 0 there.
-        free = np.arange(self.size) != law.argmax()
-        g = np.zeros(self.size)
+        free = np.arange(self.size) != _law(generator).real.argmax()
+        total = np.zeros(self.size, np.result_type(generator.dtype, costs))
         if free.any():
-            g[free] = _solve(generator[free][:, free], (law @ costs - costs)[free])
-        return g - law @ g
+            total[free] = _solve(generator[free][:, free].astype(total.dtype), -costs[free])
+        return total
+
+    def potentials(
+        self, rates: np.ndarray, costs: np.ndarray, criterion: str = "time"
+    ) -> np.ndarray:
+        """The g with πg = 0, and Bg = η_T − f for "time" or Bg = η^(f)μ − f for "customer"."""
+        now = self.averages(rates, costs)
+        by_customer = now.customer_average * self.total_rate(rates)
+        g = self.accumulated(
+            rates, costs - (now.time_average if criterion == "time" else by_customer)
+        )
+        return g - now.distribution @ g
 
     def propagation(
         self, rates: np.ndarray, costs: np.ndarray, on_waking: bool = True
@@ -119,7 +166,7 @@ class Chain:
         parts = [(np.full(len(n), True), i, i, chance), (wakes, i, j, chance)]
         for other in range(self.servers):
             k, working = np.full(len(n), other), self.busy[n, other] & (i != other)
-            kappa = np.ones(len(n))
+            kappa = np.ones(len(n), rates.dtype)
             scaled = working & (on_waking | ~wakes)
             kappa[scaled] = rates[n[scaled], other] / rates[after[scaled], other]
             parts += [(working, k, k, chance * kappa), (working, i, k, chance * (1 - kappa))]
@@ -128,7 +175,8 @@ class Chain:
         for where, before, then, weight in parts:
             places = (n * self.servers + before)[where], (after * self.servers + then)[where]
             matrix -= sparse.csr_array((weight[where], places), shape=(cells, cells))
-        target = np.bincount(n * self.servers + i, chance * (costs[n] - costs[after]), cells)
+        target = np.zeros(cells, np.result_type(chance, costs))
+        np.add.at(target, n * self.servers + i, chance * (costs[n] - costs[after]))
         return matrix, target
 
     def realization_factors(
@@ -136,14 +184,21 @@ class Chain:
     ) -> np.ndarray:
         """The c(n, k) that solve `propagation` and add up to f(n), which is equation (32)."""
         matrix, target = self.propagation(rates, costs, on_waking)
-        # Summed over k, (33) makes Σ_k c(n, k) − f(n) constant, so (32) is needed in one state.
-        row = int(stationary(self.generator(rates)).argmax())
-        cell = row * self.servers + int(self.busy[row].argmax())
-        matrix = matrix.tolil()
-        matrix[cell, :] = 0
-        matrix[cell, row * self.servers : (row + 1) * self.servers] = 1
-        target[cell] = costs[row]
+        # Given (32), the equations (33) of a state sum to an identity, so one of them gives way.
+        cells = np.arange(self.size) * self.servers + (rates.real * self.busy).argmax(1)
+        kept = np.ones(len(target))
+        kept[cells], target[cells] = 0, costs
+        places = cells.repeat(self.servers), np.arange(len(target))
+        sums = sparse.csr_array((np.ones(len(target)), places), shape=matrix.shape)
+        matrix = sparse.diags_array(kept) @ matrix + sums
         return _solve(matrix, target).reshape(self.size, self.servers)
+
+    def rate_values(self, rates: np.ndarray, costs: np.ndarray, criterion: str) -> np.ndarray:
+        """What a unit of each rate is worth (S, M): c^(f)/μ, or the same of f − η_T for "time"."""
+        if criterion == "time":
+            costs = costs - self.averages(rates, costs).time_average
+        factors = self.realization_factors(rates, costs)
+        return np.where(self.busy, factors, 0.0) / np.where(self.busy, rates, 1.0)
 
     def least_average(self, actions: np.ndarray, costs: np.ndarray, criterion: str) -> float:
         """The least average of any policy, given A tables of rates (A, S, M) and costs (A, S).

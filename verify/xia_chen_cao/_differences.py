@@ -9,11 +9,9 @@ import numpy as np
 from qjax import control
 from qjax.control import formulas
 
-from .._claim import Claim, Erratum
+from .._claim import SCAN_DAMAGE, Claim, Erratum
 from .._findings import Finding, agree
 from ..oracles.control import Chain
-from ..oracles.differences import complex_step
-from ..oracles.markov import stationary
 from ._case import Case, cases, cycle, random_routing
 
 
@@ -43,21 +41,21 @@ def _compare(c: Case, measure: str, scope: str, formula: Any, rates: np.ndarray)
     )
 
 
-def _rerouted(c: Case) -> tuple[control.Network, np.ndarray, np.ndarray]:
-    """A network with other rates and routing, those rates, and its costs."""
+def _rerouted(c: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Another routing, other rates, and the costs at those rates."""
     rng = c.rng()
     rates = c.scattered(rng)
     # The routes stay the same, so a sparse network stays as cheap to solve.
     weights = c.routing * random_routing(rng, len(c.routing))
-    other = c.net.replace(routing=weights / weights.sum(1, keepdims=True), rates=rates)
-    return other, rates, c.costs_at(rates)
+    return weights / weights.sum(1, keepdims=True), rates, c.costs_at(rates)
 
 
 def _time_difference(c: Case) -> Iterator[Finding]:
-    other, rates, costs = _rerouted(c)
+    routing, rates, costs = _rerouted(c)
+    other = c.net.replace(routing=routing, rates=rates)
 
     def oracle(chain: Chain) -> float:
-        after = Chain(other.routing, c.states).averages(rates, costs)
+        after = chain.rerouted(routing).averages(rates, costs)
         return after.time_average - chain.averages(c.rates, c.f).time_average
 
     yield agree(
@@ -70,29 +68,17 @@ def _time_difference(c: Case) -> Iterator[Finding]:
 
 
 def _time_derivative(c: Case) -> Iterator[Finding]:
-    other, rates, costs = _rerouted(c)
-    direction = rates - c.rates
-    tangent = c.f + c.cost_change(direction)
-    yield agree(
-        f"dη_T/dδ towards other rates in {c.name}",
-        terms=c.size("time_average"),
-        closed_form=formulas.time_average_derivative(
-            c.net, c.net.replace(rates=rates), c.f, tangent
-        ),
-        autodiff=(c.autodiff["time_average"] * direction).sum(),
-        oracle=c.slope("time_average", direction),
-    )
-    if c.chain is not None:
-        old, new = c.chain.generator(c.rates), Chain(other.routing, c.states).generator(rates)
-
-        def mixed(delta: np.ndarray) -> np.ndarray:
-            return stationary(old + (new - old) * complex(delta)) @ (c.f + delta * (costs - c.f))
-
+    routing, rates, _ = _rerouted(c)
+    for what, other, change in (
+        ("other rates", c.net.replace(rates=rates), c.change(rates=rates - c.rates)),
+        ("another routing", c.net.replace(routing=routing), c.change(routing - c.routing)),
+    ):
+        tangent = c.f + c.cost_change(change.rates)
         yield agree(
-            f"dη_T/dδ towards other rates and routing in {c.name}",
-            terms=c.size("time_average"),
-            closed_form=formulas.time_average_derivative(c.net, other, c.f, costs),
-            oracle=complex_step(mixed, 0.0),
+            f"dη_T/dδ towards {what} in {c.name}",
+            terms=c.size("time_average") + c.autodiff(change).size("time_average"),
+            closed_form=formulas.time_average_derivative(c.net, other, c.f, tangent),
+            **c.slopes(change)["time_average"],
         )
 
 
@@ -126,26 +112,35 @@ def _as_printed() -> Iterator[Finding]:
     chain, rates, faster = cycle(1), np.ones((2, 2)), np.array([[2.0, 1.0], [2.0, 1.0]])
     costs = chain.states[:, 0].astype(float)
     old, new = chain.averages(rates, costs), chain.averages(faster, costs)
-    bracket = costs - (faster / rates * chain.realization_factors(rates, costs)).sum(1)
+    c, pi, h = chain.realization_factors(rates, costs), new.distribution, np.zeros(2)
+    scaled, change = faster / rates, faster / rates - 1
+    sums = {
+        21: pi[1] * (h[1] - change[1, 0] * c[1, 0]),
+        22: pi @ (h - change[:, 0] * c[:, 0]),
+        23: pi @ (h - (change * c).sum(1)),
+        24: pi @ (c.sum(1) - (scaled * c).sum(1) + h),
+        25: pi @ (costs - (scaled * c).sum(1)),
+        26: pi @ h - change[0, 0] * (pi @ c[:, 0]),
+    }
+    true = new.customer_average - old.customer_average
+    # The form that comes nearest to the true difference stands for all six.
+    printed = min((total / old.throughput for total in sums.values()), key=lambda x: abs(x - true))
     yield agree(
-        "a cycle of two servers with one customer, f = n₁, μ₂ = 1 and μ₁ raised from 1 to 2",
-        printed=new.distribution @ bracket / old.throughput,
-        oracle=new.customer_average - old.customer_average,
+        "each of (21) to (26), in a cycle of two servers with one customer, f = n₁, μ₂ = 1 and μ₁ "
+        "raised from 1 to 2",
+        printed=printed,
+        oracle=true,
     )
 
 
-_PREFACTOR = Erratum("the prefactor is η^(I), that of the network before the change.", _as_printed)
 _LEAD = "η′^(f) − η^(f) = η′^(I)"
+_SAME_PRIME = "Our copy lacks the prime of η′^(I) here too: see xia-chen-cao/theorem-3.3."
 
 
-def _form(equation: int, scope: str, statement: str, name: str = "") -> Claim:
-    return Claim(
-        f"xia-chen-cao/{name or equation}",
-        statement,
-        functools.partial(_customer_difference, equation, scope),
-        cases,
-        erratum=_PREFACTOR if equation > 20 else None,
-    )
+def _form(equation: int, scope: str, statement: str) -> Claim:
+    check = functools.partial(_customer_difference, equation, scope)
+    note = _SAME_PRIME if equation > 21 else ""
+    return Claim(f"xia-chen-cao/{equation}", statement, check, cases, note=note)
 
 
 CLAIMS = [
@@ -164,11 +159,17 @@ CLAIMS = [
         cases,
     ),
     _form(20, "every rate", f"{_LEAD} (η′_T − η_T) + η_T (η′^(I) − η^(I))"),
-    _form(
-        21,
-        "one rate",
+    Claim(
+        "xia-chen-cao/theorem-3.3",
         f"(21): when one rate changes, {_LEAD} π′(n) {{h(n) − (Δμ/μ) c^(f)(n, k)}}",
-        "theorem-3.3",
+        functools.partial(_customer_difference, 21, "one rate"),
+        cases,
+        erratum=Erratum(
+            "in our copy, the prefactor of (21) to (26) is η^(I), without its prime.", _as_printed
+        ),
+        erratum_kind=SCAN_DAMAGE,
+        note="The left sides have lost a prime too, and (18) and (20), from which they follow, "
+        "have both primes.",
     ),
     _form(
         22,
@@ -184,6 +185,6 @@ CLAIMS = [
         _constant_difference,
         cases,
         assumes="that no rate depends on the state, so each server is given its mean rate",
-        erratum=_PREFACTOR,
+        note=_SAME_PRIME,
     ),
 ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from qjax import control
 
-from .._claim import Claim, Erratum
+from .._claim import TYPO, Claim, Erratum
 from .._findings import Finding, agree, as_printed, fact
 from ..oracles.control import Chain
 from . import _tables as paper
@@ -127,6 +127,9 @@ CLAIMS = [
         "The realization factors of Table 1, with c^(f)((1,4,0), ·) = (1.0697, −0.0697, 0)",
         _table_1,
         erratum=Erratum("the last two cells of row (1,4,0) are swapped.", _table_1_as_printed),
+        erratum_kind=TYPO,
+        note="Server 3 is idle there, so (31) makes its factor 0. The estimates in the same row "
+        "are in the right order.",
     ),
     Claim(
         "xia-chen-cao/table-2",

@@ -7,68 +7,57 @@ import numpy as np
 from qjax import control
 from qjax.control import formulas
 
-from .._claim import Claim, Erratum
+from .._claim import WRONG, Claim, Erratum
 from .._findings import Finding, agree, fact, has_sign
 from ..oracles.control import Chain
-from ..oracles.differences import complex_step
 from ..oracles.markov import stationary
 from ._case import Case, cases, cycle
 
 
-def _size(c: Case, costs: np.ndarray, factors: np.ndarray) -> float:
+def factor_size(c: Case, costs: np.ndarray, factors: np.ndarray) -> float:
     """The size of the terms in realization factors: μ_k·η^(f) cancels against the potentials."""
-    average = c.solution.distribution @ abs(costs) / c.solution.throughput
+    now = c.averages or c.solution
+    average = now.distribution @ abs(costs) / now.throughput
     return abs(factors).sum(1).max() + (c.rates * c.busy).max() * average
 
 
+def potential_size(c: Case) -> float:
+    """The size of the terms in potentials: all cost on the way to the likeliest state, unsigned."""
+    chain, by_customer = c.need_chain(), c.size("customer_average")
+    unsigned = abs(c.f) + c.size("time_average") + by_customer * chain.total_rate(c.rates)
+    return chain.accumulated(c.rates, unsigned).max() + by_customer
+
+
 def _rate_derivative(c: Case) -> Iterator[Finding]:
-    partial = np.column_stack([c.cost_change(server) for server in np.eye(len(c.routing))])
-    rng = c.rng()
+    partial, rng = c.cost_slopes(), c.rng()
     likeliest = np.zeros_like(c.rates)
     likeliest[c.solution.distribution.argmax()] = 1
     # A random direction tests every entry at once, where the oracle needs a solve for each.
-    changes = [likeliest, ~c.busy, 1, 1]
-    directions = [c.rates * where * rng.uniform(-1, 1, c.rates.shape) for where in changes]
-    for symbol, measure, cost, slopes in (
-        ("η^(f)", "customer_average", c.f, partial),
+    changes = [
+        c.change(rates=c.rates * where * rng.uniform(-1, 1, c.rates.shape))
+        for where in (likeliest, ~c.busy, 1)
+    ]
+    found, slopes = c.autodiff(changes[0]), [c.slopes(change) for change in changes]
+    for symbol, measure, cost, cost_slopes in (
+        ("η^(f)", "table_per_customer", c.f, None),
         ("η^(I)", "time_per_customer", 1.0, None),
+        ("η^(f), for a cost that depends on the rates,", "customer_average", c.f, partial),
     ):
-        closed_form = np.asarray(formulas.rate_derivative(c.net, cost, slopes))
-        autodiff = c.autodiff[measure]
-        terms = c.size(measure) + abs(autodiff * c.rates).sum()
+        closed_form = np.asarray(formulas.rate_derivative(c.net, cost, cost_slopes))
+        terms = c.size(measure) + found.size(measure)
         yield agree(
-            f"∂{symbol}/∂μ in {c.name}",
+            f"the gradient of {symbol} in {c.name}",
             terms=terms / np.where(c.rates > 0, c.rates, c.rates.max()),
             closed_form=closed_form,
-            autodiff=autodiff,
+            reverse_mode=found.gradient[measure].rates,
         )
-        yield agree(
-            f"∂{symbol} along random changes of the rates in {c.name}",
-            terms=terms,
-            closed_form=[(closed_form * each).sum() for each in directions],
-            autodiff=[(autodiff * each).sum() for each in directions],
-            oracle=[c.slope(measure, each) for each in directions] if c.chain else None,
-        )
-
-
-def _rate_derivative_as_printed() -> Iterator[Finding]:
-    chain, rates, first = cycle(1), np.ones((2, 2)), np.array([[0, 0], [1, 0]])
-
-    def costs(rates: np.ndarray) -> np.ndarray:
-        return chain.states[:, 0] * rates[:, 0]
-
-    def average(step: np.ndarray) -> np.ndarray:
-        return chain.averages(rates + step * first, costs(rates + step * first)).customer_average
-
-    now, factors = (
-        chain.averages(rates, costs(rates)),
-        chain.realization_factors(rates, costs(rates)),
-    )
-    yield agree(
-        "∂η^(f)/∂μ₁ in a cycle of two servers with one customer, unit rates and f = n₁μ₁",
-        printed=-now.distribution[1] * factors[1, 0] / (now.throughput * rates[1, 0]),
-        oracle=complex_step(average, 0.0),
-    )
+        for change, routes in zip(changes, slopes, strict=True):
+            yield agree(
+                f"the derivative of {symbol} along a random change of the rates in {c.name}",
+                terms=terms,
+                closed_form=(closed_form * change.rates).sum(),
+                **routes[measure],
+            )
 
 
 def _averages(c: Case) -> Iterator[Finding]:
@@ -79,18 +68,12 @@ def _averages(c: Case) -> Iterator[Finding]:
         solver=c.solution.customer_average,
         oracle=c.oracle(lambda chain: chain.per_completion(c.rates, c.f)),
     )
-    if c.averages is not None:
-        for name in ("distribution", "server_throughput", "throughput", "time_average"):
-            solver, oracle = getattr(c.solution, name), getattr(c.averages, name)
-            terms = c.size(name) if name == "time_average" else oracle.sum()
-            what = f"the {name.replace('_', ' ')} in {c.name}"
-            yield agree(what, terms=terms, solver=solver, oracle=oracle)
 
 
 def _potentials(c: Case) -> Iterator[Finding]:
     chain, g = c.need_chain(), np.asarray(control.potentials(c.net, c.f, "time"))
     oracle = chain.potentials(c.rates, c.f)
-    terms = abs(oracle).max() + c.size("customer_average")
+    terms = potential_size(c)
     yield agree(f"g in {c.name}", terms=terms, solver=g, oracle=oracle)
 
 
@@ -104,7 +87,7 @@ def _bridge(c: Case) -> Iterator[Finding]:
 
     yield agree(
         f"c^(f) − cη_T in {c.name}",
-        terms=_size(c, c.f, abs(factors) + abs(ones * eta)),
+        terms=factor_size(c, c.f, abs(factors) + abs(ones * eta)),
         closed_form=formulas.bridge(c.net, c.f),
         solver=factors - ones * eta,
         oracle=c.oracle(oracle),
@@ -130,7 +113,7 @@ def _response_time(c: Case) -> Iterator[Finding]:
 
 def _equations(c: Case) -> Iterator[Finding]:
     factors = c.factors(c.f)
-    terms = _size(c, c.f, factors)
+    terms = factor_size(c, c.f, factors)
     yield fact(f"(31) in {c.name}", factors[~c.busy] == 0, "an idle factor is not 0", "solver")
     yield agree(f"(32) in {c.name}", terms=terms, closed_form=c.f, solver=factors.sum(1))
     if c.chain is not None:
@@ -147,7 +130,7 @@ def _total_rate(c: Case) -> Iterator[Finding]:
     active = c.rates * c.busy
     yield agree(
         f"c^(f) for f = μ(n) in {c.name}",
-        terms=_size(c, active.sum(1), active),
+        terms=factor_size(c, active.sum(1), active),
         closed_form=active,
         solver=c.factors(active.sum(1)),
         oracle=c.oracle(lambda chain: chain.realization_factors(c.rates, active.sum(1))),
@@ -159,16 +142,16 @@ def _probability(c: Case) -> Iterator[Finding]:
     factors, constant = c.factors(1.0), fixed.factors(1.0)
     yield agree(
         f"Σ_k c(n, k) in {c.name}",
-        terms=_size(c, ones, factors),
+        terms=factor_size(c, ones, factors),
         closed_form=ones,
         solver=factors.sum(1),
     )
     yield has_sign(
         f"c(n, k) in {fixed.name}",
         1,
-        terms=_size(fixed, ones, constant),
+        terms=factor_size(fixed, ones, constant),
         solver=constant,
-        oracle=c.oracle(lambda chain: chain.realization_factors(fixed.rates, ones)),
+        oracle=fixed.oracle(lambda chain: chain.realization_factors(fixed.rates, ones)),
     )
 
 
@@ -186,13 +169,11 @@ def _probability_as_printed() -> Iterator[Finding]:
 CLAIMS = [
     Claim(
         "xia-chen-cao/4",
-        "∂η^(f)/∂μ_k,n = η^(I) π(n) [∂f(n)/∂μ_k,n − c^(f)(n, k)/μ_k,n]",
+        "∂η^(f)/∂μ_k,n = −η^(I) π(n) c^(f)(n, k)/μ_k,n",
         _rate_derivative,
         cases,
-        erratum=Erratum(
-            "it lacks the term in ∂f/∂μ, which the costs of sections 4 and 5 need.",
-            _rate_derivative_as_printed,
-        ),
+        note="Section 2.1 defines the cost on the states alone. A cost that depends on the rates, "
+        "as in sections 4 and 5, adds η^(I) π(n) ∂f(n)/∂μ_k,n, and that form is checked too.",
     ),
     Claim("xia-chen-cao/7", "η^(f) = η_T η^(I), where 1/η^(I) is the throughput", _averages, cases),
     Claim("xia-chen-cao/9", "The potentials solve Bg = −f + η_T e", _potentials, cases),
@@ -226,6 +207,12 @@ CLAIMS = [
         "The c(n, k) of a state add up to 1, and lie in [0, 1] if no rate depends on the state",
         _probability,
         cases,
-        erratum=Erratum("c(n, k) is a probability, whatever the rates.", _probability_as_printed),
+        erratum=Erratum(
+            "section 2.1, whose rates depend on the state, calls c(n, k) the probability that "
+            "every server ends with the perturbation of server k.",
+            _probability_as_printed,
+        ),
+        erratum_kind=WRONG,
+        note="No result of the paper needs c(n, k) to lie in [0, 1].",
     ),
 ]

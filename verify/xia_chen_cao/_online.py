@@ -6,11 +6,11 @@ import numpy as np
 
 from qjax import control
 
-from .._claim import Claim, Erratum
+from .._claim import ASSUMED_ELSEWHERE, Claim, Erratum
 from .._findings import Finding, agree, fact
 from ..oracles.control import Chain
 from . import _tables as paper
-from ._case import random_routing
+from ._case import one_seed, random_routing
 from ._examples import FIRST_QUEUE, example, linear_cost
 
 # The errors rest on 320 batches. Student's t then passes this once in 3e9, and 45 cells are noisy.
@@ -21,10 +21,7 @@ _ROUNDING = 1e-9
 _NEAR = 0.005
 # At least nine runs in ten end near the optimum, so all of these miss once in a million seeds.
 _MOST_RUNS = 6
-
-
-def _seeds(seed: int, thorough: bool) -> list[int]:
-    return np.random.default_rng(seed).integers(2**31, size=4 if thorough else 1).tolist()
+_STATES_SEEN = 10
 
 
 def _within(what: str, miss: np.ndarray, error: np.ndarray, most: float, *routes: str) -> Finding:
@@ -103,17 +100,11 @@ def _online(seed: int) -> Iterator[Finding]:
             break
     detail = "the runs end " + ", ".join(f"{gap:.3%}" for gap in gaps) + " above the optimum"
     yield fact("the example", abs(gaps[-1]) <= _NEAR, detail, "simulation", "oracle")
-
-
-def _online_as_printed() -> Iterator[Finding]:
-    chain, best = example()[1], paper.BEST["customer"]
+    best = paper.BEST["customer"]
     averages = chain.averages(best, FIRST_QUEUE)
     visits = paper.EVENTS * averages.distribution * chain.total_rate(best) / averages.throughput
-    yield agree(
-        f"the number of states that expect a visit in {paper.EVENTS:,} events of Table 2's policy",
-        needed=len(visits),
-        oracle=(visits >= 1).sum(),
-    )
+    what = f"the states that expect a visit in {paper.EVENTS:,} events of Table 2's policy"
+    yield agree(what, stated_value=_STATES_SEEN, oracle=(visits >= 1).sum())
 
 
 CLAIMS = [
@@ -128,21 +119,27 @@ CLAIMS = [
         "xia-chen-cao/algorithm-2",
         "Algorithm 2 estimates c^(f)(n, k), if the κ update reaches every other busy server",
         _algorithm_2,
-        _seeds,
+        one_seed,
         erratum=Erratum(
-            "a customer who ends an idle period causes no κ update.", _algorithm_2_as_printed
+            'step 3 copies the perturbation if the customer ends an idle period, and "otherwise" '
+            "makes the κ update, which so seems to be left out at such an event.",
+            _algorithm_2_as_printed,
         ),
-        note=f"It runs {paper.REPLICATIONS} paths of {paper.EVENTS:,} events, and allows "
+        erratum_kind=ASSUMED_ELSEWHERE,
+        note="Equation (33), to which the paper refers for the details, has the update at every "
+        "event. Step 3 agrees with it if its condition is read for each server in turn, and the "
+        "estimates of Table 1 fit that reading. "
+        f"The check runs {paper.REPLICATIONS} paths of {paper.EVENTS:,} events, and allows "
         f"{_MOST_ERRORS:g} standard errors.",
     ),
     Claim(
         "xia-chen-cao/algorithm-1-online",
         f"With exploration, Algorithm 1 on estimates ends within {_NEAR:.1%} of the optimum",
         _online,
-        _seeds,
-        erratum=Erratum(
-            "a plain path gives the estimates that it needs, in every state.", _online_as_printed
-        ),
-        note=f"A run may miss by chance, so one of up to {_MOST_RUNS} must end that near.",
+        one_seed,
+        note="Section 4 warns that imprecise estimates may affect the result. Under Table 2's "
+        f"policy only {_STATES_SEEN} of the 21 states expect a visit in {paper.EVENTS:,} events, "
+        "so qjax explores to reach the others. A run may miss by chance, so one of up to "
+        f"{_MOST_RUNS} must end that near.",
     ),
 ]

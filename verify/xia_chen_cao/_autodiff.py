@@ -1,0 +1,65 @@
+"""One compiled program that gives a function's values, and its derivatives in both modes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+from .._modes import Modes
+
+# A program runs a few times at most, so optimizing it would cost more than it saves.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jaxlib.__version__.startswith("0.10."):
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
+
+
+class Derivatives(NamedTuple):
+    """What `differentiate` finds at a point. Each derivative is that of a `weighted` result.
+
+    Attributes:
+        values: the second result of the function, which is not differentiated.
+        along: the derivative of each named result along the change.
+        gradient: that of each named result, from reverse mode, in the form of the point.
+    """
+
+    point: Any
+    values: Any
+    along: dict[str, Modes]
+    gradient: dict[str, Any]
+
+    def size(self, name: str) -> float:
+        """The size of the terms in a derivative, if each number changes by about its own size."""
+        parts = zip(self.gradient[name], self.point, strict=True)
+        return sum(abs(slope * x).sum() for slope, x in parts)
+
+
+def weighted(result: Any) -> Any:
+    """A number as it is, or an array's sum with unequal weights, which any wrong entry changes."""
+    if not np.ndim(result):
+        return result
+    return (result * np.random.default_rng(0).uniform(0.2, 1, result.shape)).sum()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3), compiler_options=_QUICK)
+def _both_modes(function: Callable[..., Any], point: Any, change: Any, population: int) -> Any:
+    def numbers(point: Any) -> tuple[dict[str, Any], Any]:
+        results, values = function(point, population)
+        return {name: weighted(result) for name, result in results.items()}, values
+
+    _, forward, values = jax.jvp(numbers, (point,), (change,), has_aux=True)
+    return values, forward, jax.jacrev(numbers, has_aux=True)(point)[0]
+
+
+def differentiate(
+    function: Callable[..., Any], point: Any, change: Any, population: int
+) -> Derivatives:
+    """Trace function(point, population), which gives a dict of results and any further values."""
+    found = _both_modes(function, point, change, population)
+    values, forward, gradient = jax.tree.map(np.asarray, found)
+    along = {
+        name: Modes(forward[name], sum(map(np.vdot, gradient[name], change))) for name in forward
+    }
+    return Derivatives(point, values, along, gradient)
