@@ -10,7 +10,14 @@ from qjax import bcmp, examples, verify
 from qjax.bcmp import formulas
 from qjax.cli import main
 
-ERRATA = {"3.10", "3.14", "4.8-sign", "4.11", "4.12", "4.13", "4.14"}
+ERRATA = {
+    "3.10": "a plain typo",
+    "3.14": "a plain typo",
+    "4.8-sign": "an assumption that the paper makes elsewhere",
+    "4.11": "an assumption that the paper makes elsewhere",
+    "4.12": "wrong as stated",
+}
+MODES = {"autodiff", "forward mode", "reverse mode"}
 NUMBERED = [f"3.{n}" for n in (1, 2, 3, 7, 8, 9, 10, 15, 16, 17)] + [f"4.{n}" for n in range(1, 15)]
 
 
@@ -21,8 +28,11 @@ def test_the_command_gives_every_claim_its_verdict():
     assert set(claims) >= {*NUMBERED, "monotonicity", "not-monotone"}
     for name, claim in claims.items():
         assert claim["verdict"] == ("erratum" if name in ERRATA else "holds")
-    for name in NUMBERED[:20]:
-        assert set(claims[name]["routes"]) == {"closed form", "autodiff", "oracle"}
+        assert claim["erratum_kind"] == ERRATA.get(name)
+    for name in [*NUMBERED[:20], "3.14", "4.8-sign", "not-monotone", "monotonicity"]:
+        assert set(claims[name]["routes"]) >= {"closed form", *MODES, "oracle"}
+    for name in ("jacobian", "hessian", "schweitzer", "linearizer", "covariance-jacobian"):
+        assert set(claims[name]["routes"]) >= {*MODES, "oracle"}
 
 
 def test_the_verdicts_hold_for_another_seed():
@@ -32,12 +42,12 @@ def test_the_verdicts_hold_for_another_seed():
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("3.10", "printed 0, autodiff 0.25, oracle 0.25"),
+        ("3.10", "printed 0, forward mode 0.25, reverse mode 0.25, oracle 0.25"),
         ("4.8-sign", "closed form 0.077562"),
         ("4.11", "closed form 0.0144, oracle 0.0144"),
         ("4.12", "closed form -0.25, oracle -0.25"),
-        ("4.13", "closed form -0.0144, oracle -0.0144"),
-        ("4.14", "closed form 0.25, oracle 0.25"),
+        ("4.11", "closed form -0.0144, oracle -0.0144"),
+        ("4.12", "closed form 0.25, oracle 0.25"),
     ],
 )
 def test_an_erratum_shows_its_counterexample(name, values):
@@ -94,7 +104,12 @@ def test_a_large_model_is_checked_by_two_routes_and_says_so():
     report = verify.check(bcmp.closed(demands, [20, 20], 1.0))
     outcomes, skipped = {o.id: o for o in report.outcomes}, dict(report.skipped)
     assert report.ok
-    assert outcomes["liu-nain/3.3"].routes == ("closed form", "autodiff")
+    assert outcomes["liu-nain/3.3"].routes == (
+        "closed form",
+        "autodiff",
+        "forward mode",
+        "reverse mode",
+    )
     assert "oracle" in outcomes["liu-nain/3.3"].notes[-1]
     assert skipped["liu-nain/3.8"] == "No class has arrivals."
     assert {*outcomes, *skipped} == {claim.id for claim in verify.claims("liu-nain")}

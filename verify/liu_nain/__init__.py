@@ -1,9 +1,17 @@
 """The claims of Liu and Nain (1991), on product-form networks."""
 
-from . import _applications, _signs, _theorems
-from ._case import case_of, cases
+from . import _applications, _distributions, _signs, _solutions, _theorems
+from ._cases import case_of, cases, second_order_cases
 
-CLAIMS = [*_theorems.CLAIMS, *_applications.CLAIMS, *_signs.CLAIMS]
-GENERAL_CASES = (cases,)
+_LIBRARY = [*_solutions.GENERAL, *_distributions.GENERAL]
+CLAIMS = [
+    *_LIBRARY,
+    *_solutions.PARTICULAR,
+    *_distributions.PARTICULAR,
+    *_theorems.CLAIMS,
+    *_applications.CLAIMS,
+    *_signs.CLAIMS,
+]
+GENERAL_CASES = (cases, second_order_cases, *(claim.cases for claim in _LIBRARY))
 
 __all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]

@@ -12,8 +12,11 @@ from qjax.bcmp import formulas
 
 from .._claim import Claim, NotApplicable
 from .._findings import Finding, agree, has_sign
+from .._modes import Modes
 from ..oracles.differences import complex_step
-from ._case import Case, Direction, cases, rising
+from ._autodiff import rising
+from ._case import Case, Direction
+from ._cases import cases, second_order_cases
 from ._theorems import class_times, rate_entries
 
 
@@ -34,7 +37,10 @@ def _cell_by_time(c: Case) -> Iterator[Finding]:
         direction, tau = c.along("service_time", at), c.net.service_time[at]
         if c.states is None:
             slopes = np.asarray(formulas.queue_length_by_class_time(c.net))[..., at[0], at[1]]
-            yield c.compare(f"∂E[X]/∂τ{at}", slopes, "means", direction, tau)
+            pick = itemgetter(c.stations)
+            yield c.compare(
+                f"∂E[X]/∂τ{at}", pick(slopes), "queue_length", direction, tau, pick=pick
+            )
             continue
         j = c.stations[-1]
         phi = bcmp.OfStation(bcmp.Batched(rising), j)
@@ -73,12 +79,12 @@ def _ordering(
     values = tails.function(states.counts)
 
     def moved(step: np.ndarray) -> np.ndarray:
-        return states.weights(vars(c.moved(direction, step * size))) @ values
+        return states.weights(c.moved(direction, step * size)) @ values
 
     return has_sign(
         f"{what} in {c.name}",
         1,
-        terms=1 / size,
+        terms=c.customers / size,
         closed_form=formula[0](c.net, tails, *formula[1:], cutoff=c.cutoff),
         oracle=complex_step(moved, 0.0) / size,
     )
@@ -98,6 +104,12 @@ def _monotone(c: Case) -> Iterator[Finding]:
             counts["the tails elsewhere"] = bcmp.Batched(lambda n: sign * (here(n) - n.sum((1, 2))))
         for what, count in counts.items():
             yield _ordering(c, f"{what} by {name}", count, *parameter)
+        # Autodiff follows one of the tails.
+        _, direction, size = parameter
+        pick = itemgetter((*own, -1)[:2])
+        _, autodiff, slope = c.routes("several", direction, size, pick=pick)
+        what = f"the tail above 1 at {own} by {name} in {c.name}"
+        yield has_sign(what, sign, terms=c.customers / size, autodiff=autodiff, oracle=slope)
 
     for i in _if_any(c.one_time):
         yield from both("τ", (i,), 1, (formulas.by_time, i), c.along_time(i), c.time(i))
@@ -119,7 +131,7 @@ def _if_any(targets: Callable[[], list[Any]]) -> list[Any]:
 
 
 def _curvature(c: Case) -> Iterator[Finding]:
-    for i in c.one_time()[:1] if c.solver else ():
+    for i in c.one_time()[:1]:
         closed_form = formulas.queue_length_by_time_twice(c.net, i)
         what, pick = f"∂²E|X|/∂τ² at station {i}", itemgetter(i)
         yield c.compare(what, closed_form, "queues", c.along_time(i), c.time(i), 2, pick=pick)
@@ -143,7 +155,9 @@ def _class_throughput(c: Case, delay: bool) -> Iterator[Finding]:
                 net, own[0], by, cutoff=c.cutoff
             )
         direction, tau, pick = c.along("service_time", by), net.service_time[by], itemgetter(own[0])
-        yield c.compare(f"∂T{own[0]}/∂τ{by}", closed_form, "throughput", direction, tau, pick=pick)
+        yield c.compare(
+            f"∂T{own[0]}/∂τ{by}", closed_form, "station_throughput", direction, tau, pick=pick
+        )
 
 
 def _throughput(c: Case, same: bool) -> Iterator[Finding]:
@@ -158,21 +172,23 @@ def _throughput(c: Case, same: bool) -> Iterator[Finding]:
             return throughput[j] @ (c.load[j] > 0)
 
         what = f"∂T/∂τ of station {j} by station {i}"
-        yield c.compare(what, closed_form, "throughput", c.along_time(i), c.time(i), pick=pick)
+        yield c.compare(
+            what, closed_form, "station_throughput", c.along_time(i), c.time(i), pick=pick
+        )
 
 
 def _cost(c: Case) -> Iterator[Finding]:
     holding, speed = 2.0, 0.3
-    for i in c.one_time() if c.solver else ():
+    for i in c.one_time():
         tau = c.time(i)
-        length, autodiff, slope = c.routes("queues", c.along_time(i), tau)
+        length, autodiff, slope = c.routes("queues", c.along_time(i), tau, pick=itemgetter(i))
         service = complex_step(lambda x: speed / x, tau)
         yield agree(
             f"the slope of the cost at station {i} in {c.name}",
-            terms=holding * length[i] ** 2 / tau - service,
+            terms=holding * length * c.customers / tau - service,
             closed_form=formulas.cost_by_time(c.net, i, holding, speed),
-            autodiff=holding * autodiff[i] + service,
-            oracle=None if slope is None else holding * slope[i] + service,
+            autodiff=Modes(*(holding * np.array(autodiff) + service)),
+            oracle=None if slope is None else holding * slope + service,
         )
 
 
@@ -203,7 +219,7 @@ CLAIMS = [
         "liu-nain/4.5",
         "∂²E|X_i|/∂τ_i² = [Cov(|X_i|, |X_i|²) - (1 + 2·E|X_i|)·Var|X_i|]/τ_i²",
         _curvature,
-        cases,
+        second_order_cases,
     ),
     Claim(
         "liu-nain/4.6",

@@ -1,7 +1,6 @@
 """One network under test, with the autodiff and oracle routes to its derivatives."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,14 +8,14 @@ import jax
 import numpy as np
 
 from qjax import bcmp
-from qjax._arrays import host, namespace
-from qjax.bcmp._expectation import Measure
 
 from .._claim import NotApplicable
 from .._findings import Finding, agree
+from .._modes import Modes
+from ..oracles import network_inputs, network_measures
 from ..oracles import networks as oracle
 from ..oracles.differences import complex_step, second_derivative
-from . import _networks
+from ._autodiff import Derivatives, Measures, inner, listed, of_state, solved, visits
 
 _MOST_STATES = 200_000
 _NO_TAIL = 1e-18
@@ -25,81 +24,24 @@ _NO_TAIL = 1e-18
 Direction = dict[str, Any]
 
 
-def rising(count: np.ndarray) -> np.ndarray:
-    """The nondecreasing f of section 4.1."""
-    return np.sqrt(count) + (count >= 2)
-
-
-def _of_state(n: np.ndarray) -> dict[str, np.ndarray]:
-    """Functions of the counts (S, M, R) that no polynomial gives."""
-    mix = np.sin(np.arange(1.0, n[0].size + 1))
-    total = n.sum(2)
-    return {
-        "general": np.exp(np.cos(n.reshape(len(n), -1) @ mix)) + n.max((1, 2)),
-        "group": rising(total[:, ::2].sum(1)),
-        "cells": rising(n),
-        "queues": total,
-    }
-
-
-def _listed(net: bcmp.Network, cutoff: int) -> dict[str, Any]:
-    """The means of `_of_state`, as `bcmp.expectation` finds them, without its `cut`."""
-    shapes = {k: v.shape[1:] for k, v in _of_state(np.zeros((1, *net.service_time.shape))).items()}
-    flat = bcmp.Batched(lambda n: np.hstack([v.reshape(len(n), -1) for v in _of_state(n).values()]))
-    measure = Measure(net, flat, cutoff)
-    means = measure.mean(measure.coefficients(flat))
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    return {
-        name: means[end - math.prod(shape) : end].reshape(shape)
-        for (name, shape), end in zip(shapes.items(), ends, strict=True)
-    }
-
-
-def _solved(net: bcmp.Network, cutoff: int) -> dict[str, Any]:
-    solution = bcmp.solve(net)
-    return {
-        "log_g": solution.log_g,
-        "means": solution.queue_length,
-        "queues": solution.queue_length.sum(1),
-        "throughput": solution.station_throughput,
-        "visits": bcmp.visit_ratios(net),
-    }
-
-
-def _dependence(net: Any, slopes: Any) -> Any:
-    """A factor exp(slopes·parameters), by which Φ depends on every parameter."""
-    pairs = zip(jax.tree.leaves(net), jax.tree.leaves(slopes), strict=True)
-    return namespace(net).exp(sum((leaf * slope).sum() for leaf, slope in pairs))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _derivative(
-    measures: Callable[..., Any], cutoff: int, order: int, net: Any, tangent: Any, slopes: Any
-) -> tuple[Any, ...]:
-    """The measures and their derivatives up to `order`: each plain, and times `_dependence`."""
-
-    def both(net: bcmp.Network) -> Any:
-        factor = _dependence(net, slopes)
-        return {name: (value, value * factor) for name, value in measures(net, cutoff).items()}
-
-    def once(net: bcmp.Network) -> tuple[Any, Any]:
-        return jax.jvp(both, (net,), (tangent,))
-
-    if order == 1:
-        return once(net)
-    (values, first), (_, second) = jax.jvp(once, (net,), (tangent,))
-    return values, first, second
-
-
 class Case:
-    """A network, and what the claims need to know of it."""
+    """A network, and what the claims need to know of it.
 
-    def __init__(self, net: bcmp.Network, name: str, solver: bool = True) -> None:
-        self.net, self.name, self.solver = host(net), name, solver
-        self.visits = np.asarray(bcmp.visit_ratios(self.net))
-        self.load = self.net.service_time * self.visits
-        self.chain = np.array(net.chains)
-        self.closed = np.isin(self.chain, self.chain[[n is not None for n in net.population]])
+    Args:
+        fields: the same network as the oracle reads it.
+        solver: whether autodiff goes through `solve` where it can, and not only `expectation`.
+        order: the highest order of derivative that its claims take.
+    """
+
+    def __init__(
+        self, net: bcmp.Network, fields: Any, name: str, solver: bool = True, order: int = 1
+    ) -> None:
+        self.net, self.fields = jax.tree.map(np.asarray, net), fields
+        self.name, self.solver, self.order = name, solver, order
+        self.visits = oracle.visit_ratios(fields)
+        self.load = fields["service_time"] * self.visits
+        self.chain = np.array(fields["chains"])
+        self.closed = np.isin(self.chain, self.chain[[n is not None for n in fields["population"]]])
         # The heaviest few stations stand for all of a large network.
         self.stations = sorted(np.argsort(-self.load.sum(1), kind="stable")[:3].tolist())
         leaves = jax.tree.leaves(self.net)
@@ -112,10 +54,33 @@ class Case:
             if self.states
             else (f"The oracle lists at most {_MOST_STATES:,} states, so it was left out.")
         )
-        self._of_states = _of_state(self.states.counts) if self.states else {}
+        self._derivatives: dict[tuple[Any, ...], Derivatives] = {}
+
+    @classmethod
+    def built(cls, build: Callable[[Any], Any], name: str, **options: Any) -> "Case":
+        """The case of `build(make)`, where `make` holds the library's or the oracle's builders."""
+        return cls(build(bcmp), build(network_inputs), name, **options)
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """The oracle's probability of each state."""
+        return self.need_states().weights(self.fields)
+
+    @functools.cached_property
+    def customers(self) -> float:
+        """The size of a count: 1, the closed populations, and the open customers' r.m.s. number.
+
+        A covariance with a count, and so a derivative, is a difference of terms that are this many
+        times the mean.
+        """
+        closed = 1 + sum(count or 0 for count in self.fields["population"])
+        if self.states is not None:
+            held = self.states.counts[:, :, ~self.closed].sum((1, 2))
+            return closed + float(self.weights @ held**2) ** 0.5
+        return closed + float(np.asarray(bcmp.solve(self.net).queue_length)[:, ~self.closed].sum())
 
     def _list_states(self) -> tuple[Any, oracle.States | None]:
-        fields = vars(self.net)
+        fields = self.fields
         for cutoff in (20, 28, 40, 60, 100, 200, 500, 2000):
             size = oracle.count_states(fields, cutoff)
             if size > _MOST_STATES or size * self.load.size > 50 * _MOST_STATES:
@@ -162,50 +127,91 @@ class Case:
     def along_time(self, station: int) -> Direction:
         return self.along("service_time", station, self.load[station] > 0)
 
-    def _tangent(self, direction: Direction) -> bcmp.Network:
+    def tangent(self, direction: Direction) -> bcmp.Network:
+        """The direction as a pytree like the network."""
         return jax.tree.map(np.zeros_like, self.net)._unchecked(**direction)
 
-    def moved(self, direction: Direction, step: Any) -> bcmp.Network:
-        """The network a real or complex step along the direction, unchecked, for the oracle."""
-        return jax.tree.map(lambda x, dx: x + step * dx, self.net, self._tangent(direction))
+    def moved(self, direction: Direction, step: Any) -> Any:
+        """The oracle's fields a real or complex step along the direction."""
+        own = {name: self.fields[name] for name in direction}
+        return self.fields | jax.tree.map(lambda x, dx: x + step * dx, own, direction)
 
-    def _oracle(self, name: str, net: Any) -> Any:
-        fields, states = vars(net), self.need_states()
-        if name in ("log_g", "visits"):
-            return states.log_g(fields) if name == "log_g" else oracle.visit_ratios(fields)
-        if name == "throughput":
-            return oracle.station_throughput(states, fields)
-        values = states.counts if name == "means" else self._of_states[name]
-        weights, flat = states.weights(fields), values.reshape(len(values), -1)
-        means = weights.real @ flat + (
-            1j * (weights.imag @ flat) if np.iscomplexobj(weights) else 0
-        )
-        return means.reshape(values.shape[1:])
+    def slope(self, f: Callable[[Any], Any], direction: Direction, size: float, order: int) -> Any:
+        """The oracle's derivative of `f(fields)`, for a parameter of this size."""
+
+        def moved(step: Any) -> Any:
+            return f(self.moved(direction, step * size))
+
+        if order == 1:
+            return complex_step(moved, 0.0) / size
+        # The normalizing constant may have a complex zero as near as 1 / customers.
+        return second_derivative(moved, 0.0, min(0.1, 0.3 / self.customers)) / size**2
+
+    def derivatives(self, measures: Measures, option: Any, order: int = 1) -> Derivatives:
+        """The autodiff route to these measures."""
+        if (key := (measures, option, order)) not in self._derivatives:
+            self._derivatives[key] = Derivatives(measures, option, self.net, order)
+        return self._derivatives[key]
+
+    @functools.cached_property
+    def _of_states(self) -> dict[str, np.ndarray]:
+        return of_state(self.states.counts) if self.states else {}
+
+    def _oracle(self, name: str, fields: Any) -> Any:
+        if name == "visits":
+            return oracle.visit_ratios(fields)
+        if name not in self._of_states:
+            return network_measures.solution(self.need_states(), fields)[name]
+        values, weights = self._of_states[name], self.need_states().weights(fields)
+        real, imaginary = np.tensordot([weights.real, weights.imag], values, 1)
+        return real + 1j * imaginary
 
     def routes(
-        self, name: str, direction: Direction, size: float, order: int = 1, dependent: bool = False
-    ) -> tuple[Any, Any, Any]:
-        """A measure's value, and its derivative by autodiff and by the oracle (or None).
+        self,
+        name: str,
+        direction: Direction,
+        size: float,
+        order: int = 1,
+        dependent: bool = False,
+        pick: Callable[[Any], Any] = np.asarray,
+    ) -> tuple[Any, Modes, Any]:
+        """`pick` of a measure, and its derivative by autodiff and by the oracle (or None).
 
         `size` is that of the parameter. A `dependent` measure is multiplied by `_dependence`.
         """
-        tangent = self._tangent(direction)
-        listed = name in self._of_states and (name != "queues" or order == 2 or not self.solver)
-        if not listed and not self.solver:
+        tangent = self.tangent(direction)
+        by_solver = name in ("queue_length", "queues") and order == 1 and self.solver
+        if name == "visits":
+            derivatives = self.derivatives(visits, None)
+        elif name in self._of_states and not by_solver:
+            # On the list of states, one program serves both orders.
+            derivatives = self.derivatives(listed, self.cutoff, max(order, self.order))
+        elif self.solver:
+            derivatives = self.derivatives(solved, "exact", order)
+        else:
             raise NotApplicable("This case serves the claims on the list of states.")
-        # On the list of states, one program serves both orders.
-        program = (_listed, self.cutoff, 2) if listed else (_solved, 0, order)
-        found = _derivative(*program, self.net, tangent, self._slopes)
-        value, autodiff = (np.asarray(found[k][name][dependent]) for k in (0, order))
-        if self.states is None:
-            return value, autodiff, None
+        value, modes = derivatives.modes(name, pick, tangent, order)
+        factor = self._dependence(self.net) if dependent else 1.0
+        growth = inner(tangent, self._slopes) * dependent
 
-        def moved(step: Any) -> Any:
-            net = self.moved(direction, step * size)
-            return self._oracle(name, net) * (_dependence(net, self._slopes) if dependent else 1)
+        def with_factor(*slopes: Any) -> Any:
+            """Leibniz's rule, for a factor that grows exponentially."""
+            lower = growth * value if order == 1 else growth * (2 * slopes[0] + growth * value)
+            return factor * (slopes[-1] + lower)
 
-        slope = complex_step(moved, 0.0) if order == 1 else second_derivative(moved, 0.0, 0.1)
-        return value, autodiff, slope / size**order
+        autodiff = Modes(*map(with_factor, *modes))
+        if self.states is None and name != "visits":
+            return factor * value, autodiff, None
+
+        def mean(fields: Any) -> Any:
+            return pick(self._oracle(name, fields))
+
+        slopes = [self.slope(mean, direction, size, k + 1) for k in range(order)]
+        return factor * value, autodiff, with_factor(*slopes)
+
+    def _dependence(self, net: bcmp.Network) -> Any:
+        """A factor exp(slopes·parameters), by which Φ depends on every parameter."""
+        return np.exp(inner(net, self._slopes))
 
     def compare(
         self,
@@ -219,21 +225,19 @@ class Case:
         pick: Callable[[Any], Any] = np.asarray,
     ) -> Finding:
         """A closed form against the other routes to the derivative of `pick` of a measure."""
-        value, autodiff, slope = self.routes(name, direction, size, order, dependent)
-        # A covariance is a difference of terms of the size E[Φ]·E[X].
-        crowd = 1 + sum(count or 0 for count in self.net.population)
+        value, autodiff, slope = self.routes(name, direction, size, order, dependent, pick)
         return agree(
             f"{what} in {self.name}",
-            terms=pick(value) * (crowd / size) ** order,
+            terms=value * (self.customers / size) ** order,
             closed_form=closed_form,
-            autodiff=pick(autodiff),
-            oracle=None if slope is None else pick(slope),
+            autodiff=autodiff,
+            oracle=slope,
         )
 
     def of_state(self, name: str) -> bcmp.Batched:
         """One of the Φ that need the list of states."""
         self.need_states()
-        return bcmp.Batched(lambda n: _of_state(n)[name])
+        return bcmp.Batched(lambda n: of_state(n)[name])
 
     def theorem(
         self,
@@ -244,49 +248,24 @@ class Case:
         order: int = 1,
     ) -> Iterator[Finding]:
         """Test `formula(phi, partial=...)` on a polynomial and a general Φ with parameters."""
-        pairs = zip(
-            jax.tree.leaves(self._tangent(direction)), jax.tree.leaves(self._slopes), strict=True
-        )
-        growth = sum((change * slope).sum() for change, slope in pairs)
-        tests: list[tuple[str, Any, Any, Any]] = []
-        if self.solver:
-            declare = functools.partial(bcmp.Polynomial, degree=1, stations=self.stations)
-            tests.append(
-                ("means", lambda n: n[:, self.stations], declare, lambda x: x[self.stations])
-            )
+        growth = inner(self.tangent(direction), self._slopes)
+        linear = functools.partial(bcmp.Polynomial, degree=1, stations=self.stations)
+        tests: list[tuple[str, Any, Any, Any]] = [
+            ("queue_length", lambda n: n[:, self.stations], linear, lambda x: x[self.stations])
+        ]
         if self.states:
             tests.append(("general", self.of_state("general").function, lambda f: f, np.asarray))
         for name, of_counts, declare, pick in tests:
 
             def phi(power: int, of_counts: Any = of_counts) -> bcmp.Batched:
                 return bcmp.Batched(
-                    lambda n, net: of_counts(n) * _dependence(net, self._slopes) * growth**power
+                    lambda n, net: of_counts(n) * self._dependence(net) * growth**power
                 )
 
             partials = dict(
                 zip(("partial", "second_partial")[:order], (phi(1), phi(2)), strict=False)
             )
             closed_form = formula(declare(phi(0)), cutoff=self.cutoff, **partials)
-            if name == "means" and order == 2:
+            if name == "queue_length" and order == 2:
                 name, closed_form = "queues", np.sum(closed_form, 1)
             yield self.compare(what, closed_form, name, direction, size, order, True, pick)
-
-
-@functools.lru_cache(maxsize=1)
-def cases(seed: int, thorough: bool) -> list[Case]:
-    """Random networks of every kind."""
-    rng = np.random.default_rng(seed)
-    return [
-        Case(
-            kind(rng),
-            f"the {kind.__name__.replace('_', '-')} network {number}",
-            kind is not _networks.one_class,
-        )
-        for number in range(1, 9 if thorough else 2)
-        for kind in _networks.KINDS
-    ]
-
-
-def case_of(net: bcmp.Network) -> Case:
-    """The case of a user's own network."""
-    return Case(net, "this model")

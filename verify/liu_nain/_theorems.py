@@ -8,10 +8,11 @@ import numpy as np
 from qjax import bcmp
 from qjax.bcmp import formulas
 
-from .._claim import Claim, Erratum, NotApplicable
+from .._claim import TYPO, Claim, Erratum, NotApplicable
 from .._findings import Finding, agree
 from ..oracles import networks as oracle
-from ._case import Case, Direction, cases
+from ._case import Case, Direction
+from ._cases import cases, second_order_cases
 
 
 def _time(c: Case) -> Iterator[Finding]:
@@ -64,8 +65,9 @@ def _constant(c: Case) -> Iterator[Finding]:
         _, autodiff, slope = c.routes("log_g", c.along_time(i), c.time(i))
         yield agree(
             f"∂log C/∂τ at station {i} in {c.name}",
+            terms=c.customers / c.time(i),
             closed_form=closed_form,
-            autodiff=-autodiff,
+            autodiff=autodiff.map(np.negative),
             oracle=None if slope is None else -slope,
         )
 
@@ -120,19 +122,23 @@ def _arrival_factor(c: Case) -> Iterator[Finding]:
 
 
 def _one_place() -> Case:
-    return Case(bcmp.open([[1.0]], [1.0], limit=[1], arrival_factor=[[1.0, 1.0]]), "M/M/1/1", False)
+    return Case.built(
+        lambda make: make.open([[1.0]], [1.0], limit=[1], arrival_factor=[[1.0, 1.0]]),
+        "M/M/1/1",
+        solver=False,
+    )
 
 
 def _printed_factor() -> Iterator[Finding]:
     c = _one_place()
     phi = bcmp.Batched(lambda n: np.column_stack([n[:, 0] * (n[:, 0] >= 0), n[:, 0], n[:, 0] >= 0]))
     both, mean, indicator = np.asarray(bcmp.expectation(c.net, phi).value)
-    _, autodiff, slope = c.routes("queues", c.along("arrival_factor", (0, 0)), 1.0)
+    _, autodiff, slope = c.routes("queues", c.along("arrival_factor", (0, 0)), 1.0, pick=np.sum)
     yield agree(
         "∂E[X]/∂γ(0) in M/M/1/1 with unit rates",
         printed=both - mean * indicator,
-        autodiff=autodiff[0],
-        oracle=slope[0],
+        autodiff=autodiff,
+        oracle=slope,
     )
 
 
@@ -142,9 +148,13 @@ def _constant_by_rate(c: Case) -> Iterator[Finding]:
         slopes = np.asarray(formulas.visits_by_arrival_rate(c.net, i, r))
         factor = mates / (c.net.arrival_rate @ mates) + slopes / np.where(c.visits > 0, c.visits, 1)
         phi = bcmp.Polynomial(bcmp.Batched(lambda n, factor=factor: (n * factor).sum((1, 2))), 1)
-        _, autodiff, slope = c.routes("log_g", direction, rate)
+        if c.solver:
+            _, autodiff, slope = c.routes("log_g", direction, rate)
+        else:
+            autodiff, slope = None, c.slope(c.need_states().log_g, direction, rate, 1)
         yield agree(
             f"-∂log C/∂λ{i, r} in {c.name}",
+            terms=c.customers / rate,
             closed_form=bcmp.expectation(c.net, phi).value,
             autodiff=autodiff,
             oracle=slope,
@@ -154,7 +164,7 @@ def _constant_by_rate(c: Case) -> Iterator[Finding]:
 def _printed_constant() -> Iterator[Finding]:
     c = _one_place()
     states = c.need_states()
-    slope = states.weights(vars(c.net)) @ states.counts[:, 0, 0]
+    slope = c.slope(states.log_g, c.along("arrival_rate", 0), 1.0, 1)
     for held in (0, 1):
         yield agree(f"-∂log C/∂λ in M/M/1/1 in the state {held}", printed=held, oracle=slope)
 
@@ -188,7 +198,7 @@ def _construction(c: Case) -> Iterator[Finding]:
             f"θ after doubling θ{at} in {c.name}",
             terms=c.visits.max(),
             closed_form=c.visits + c.along("service_time", at, theta)["service_time"],
-            oracle=oracle.visit_ratios(vars(c.net) | {"routing": routing}),
+            oracle=oracle.visit_ratios(c.fields | {"routing": routing}),
         )
         if c.net.routing.ndim == 4:
             # The routing is linear in h/(θ + h), which is 1/2 here and has the slope 1/θ at 0.
@@ -244,6 +254,8 @@ CLAIMS = [
         _arrival_factor,
         cases,
         erratum=Erratum("the indicator is 1(M_l ≥ j).", _printed_factor),
+        note="The product in (2.3) ends at γ_l(M_l - 1), so it holds γ_l(j) only where M_l > j.",
+        erratum_kind=TYPO,
     ),
     Claim(
         "liu-nain/3.14",
@@ -251,6 +263,8 @@ CLAIMS = [
         _constant_by_rate,
         cases,
         erratum=Erratum("M_l(S) stands there without its mean.", _printed_constant),
+        note="The result that it leads to, (3.8), is right as printed.",
+        erratum_kind=TYPO,
     ),
     Claim("liu-nain/3.15", "∂θ/∂λ_ir = ∂q/∂λ_ir + (∂θ/∂λ_ir)·P", _visits_by_rate, cases),
     Claim(
@@ -270,6 +284,6 @@ CLAIMS = [
         "∂²E[Φ]/∂τ_i² = E[Φ″] + 2·Cov(Φ′, |X_i|)/τ_i "
         "+ [Cov(Φ, |X_i|²) - (1 + 2·E|X_i|)·Cov(Φ, |X_i|)]/τ_i²",
         _twice,
-        cases,
+        second_order_cases,
     ),
 ]

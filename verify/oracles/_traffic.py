@@ -19,6 +19,7 @@ class Chain:
         reached: (M, R) whether its customers can get to each station and class.
         visits: (M, R) θ.
         flow: (M, R) θ for a closed chain, and Λθ for an open one.
+        jobs: (R,) the jobs of each class that start, on the scale of `flow`.
         think_time: the time spent thinking in one cycle of a closed chain.
     """
 
@@ -27,6 +28,7 @@ class Chain:
     reached: np.ndarray
     visits: np.ndarray
     flow: np.ndarray
+    jobs: np.ndarray
     think_time: complex = 0.0
 
 
@@ -37,7 +39,9 @@ def chains(fields: Fields) -> list[Chain]:
     if fields["routing"] is None:
         return [_by_visits(fields, r) for (r,) in members]
     return [
-        (_open if fields["population"][classes[0]] is None else _closed)(fields, classes)
+        (_open if all(fields["population"][r] is None for r in classes) else _closed)(
+            fields, classes
+        )
         for classes in members
     ]
 
@@ -45,11 +49,13 @@ def chains(fields: Fields) -> list[Chain]:
 def _by_visits(fields: Fields, r: int) -> Chain:
     shape = np.shape(fields["service_time"])
     visits = np.ones(shape) if fields["visits"] is None else np.asarray(fields["visits"])
-    visits = visits * (np.arange(shape[1]) == r)
-    population = fields["population"][r]
+    own = np.arange(shape[1]) == r
+    visits, population = visits * own, fields["population"][r]
     if population is None:
-        return Chain([r], None, visits != 0, visits, visits * np.asarray(fields["arrival_rate"])[r])
-    return Chain([r], population, visits != 0, visits, visits, np.asarray(fields["think_time"])[r])
+        rate = np.asarray(fields["arrival_rate"])[r]
+        return Chain([r], None, visits != 0, visits, visits * rate, own * rate)
+    think_time = np.asarray(fields["think_time"])[r]
+    return Chain([r], population, visits != 0, visits, visits, 1.0 * own, think_time)
 
 
 def _open(fields: Fields, classes: list[int]) -> Chain:
@@ -61,7 +67,9 @@ def _open(fields: Fields, classes: list[int]) -> Chain:
     shares = rates / total if total != 0 else np.arange(len(rates)) == classes[0]
     reached = _reach(moves, entry != 0)
     visits = _passes(moves, entry * shares, reached)
-    return Chain(classes, None, reached, visits, _passes(moves, entry * rates, reached))
+    flow = _passes(moves, entry * rates, reached)
+    jobs = (entry * rates).sum(axis=0) + _switches(moves, flow)
+    return Chain(classes, None, reached, visits, flow, jobs)
 
 
 def _closed(fields: Fields, classes: list[int]) -> Chain:
@@ -74,12 +82,17 @@ def _closed(fields: Fields, classes: list[int]) -> Chain:
     reached = _reach(moves, start != 0)
     # θ counts the passes from one departure of the reference pair until the return to it.
     visits = _passes(moves * (1 - start), start, reached)
-    switches = np.einsum("ir,irjs->rs", visits, moves)
-    jobs = (switches * (1 - np.eye(len(switches)))).sum(axis=0)
+    jobs = _switches(moves, visits)
     jobs[lead] = 1
-    population = sum(fields["population"][r] for r in classes)
+    population = sum(fields["population"][r] or 0 for r in classes)
     think_time = jobs @ np.asarray(fields["think_time"])
-    return Chain(classes, population, reached, visits, visits, think_time)
+    return Chain(classes, population, reached, visits, visits, jobs, think_time)
+
+
+def _switches(moves: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The rate of switches into each class from the others."""
+    between = np.einsum("ir,irjs->rs", flow, moves)
+    return (between * (1 - np.eye(len(between)))).sum(axis=0)
 
 
 def _entry(fields: Fields) -> np.ndarray:

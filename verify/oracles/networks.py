@@ -18,6 +18,12 @@ def visit_ratios(fields: Fields) -> np.ndarray:
     return np.sum([chain.visits for chain in chains(fields)], axis=0)
 
 
+def joined_classes(routing: np.ndarray) -> np.ndarray:
+    """(R, R) whether switches in either direction join two classes, for routing (M, R, M, R)."""
+    switches = routing.sum(axis=(0, 2))
+    return np.linalg.matrix_power(switches + switches.T + np.eye(len(switches)) > 0, len(switches))
+
+
 def count_states(fields: Fields, cutoff: int) -> int:
     """How many states `States(fields, cutoff)` would list."""
     return math.prod(

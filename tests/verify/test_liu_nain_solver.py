@@ -1,0 +1,102 @@
+"""Faults planted in the network solver fail the claim that checks it, and valid models pass."""
+
+import dataclasses
+
+import jax
+import pytest
+
+from qjax import bcmp, verify
+from qjax.bcmp import _mva, _recursion, formulas
+from qjax.verify.liu_nain import _cases, _networks
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    """Patch the solver, which then shares no program or gradient with the real one."""
+
+    def forget():
+        jax.clear_caches()
+        _cases._seeded.cache_clear()
+
+    forget()
+    yield monkeypatch.setattr
+    forget()
+
+
+def failures(name, kind):
+    """What fails in one claim, on one kind of network."""
+    (claim,) = verify.claims(f"liu-nain/{name}")
+    (outcome,) = verify.run(dataclasses.replace(claim, cases=_cases.of_kinds(kind))).outcomes
+    return [finding for finding in outcome.findings if finding.error > claim.tolerance]
+
+
+def test_a_wrong_adjoint_of_mean_value_analysis_fails_in_reverse_mode_alone(plant):
+    real = _recursion.Recursion._back
+
+    def back(*arguments):
+        by_demand, by_think = real(*arguments)
+        return by_demand, 0.9 * by_think
+
+    plant(_recursion.Recursion, "_back", back)
+    found = failures("jacobian", _networks.closed)
+    assert found
+    assert all("reverse mode" in finding.routes for finding in found)
+
+
+def test_open_classes_that_ignore_the_closed_customers_fail(plant):
+    real = _mva.means
+
+    def means(net, load, think):
+        # Class 1 is the open one, and station 2 is a delay.
+        alone = (1 / (1 - load[:, 1])).at[2].set(1.0)
+        found = real(net, load, think)
+        return found._replace(crowding=found.crowding.at[:, 1].set(alone))
+
+    plant(_mva, "means", means)
+    assert any("queue_length" in f.what for f in failures("solve", _networks.single_server))
+
+
+def test_a_scaled_covariance_fails(monkeypatch):
+    real = bcmp.covariance
+    monkeypatch.setattr(bcmp, "covariance", lambda net: real(net) / 1.1)
+    assert failures("covariance", _networks.closed)
+
+
+def test_a_response_time_that_leaves_out_a_station_fails(monkeypatch):
+    real = bcmp.solve
+
+    def solve(net):
+        solution = real(net)
+        return dataclasses.replace(solution, response_time=solution.residence_time[1:].sum(0))
+
+    monkeypatch.setattr(bcmp, "solve", solve)
+    assert [f.what.split()[0] for f in failures("solve", _networks.closed)] == ["response_time"]
+
+
+def test_a_new_field_or_property_with_no_oracle_value_fails(monkeypatch):
+    real = bcmp.solve
+
+    def solve(net):
+        solution = real(net)
+        vars(solution)["waiting_time"] = solution.response_time
+        return solution
+
+    monkeypatch.setattr(bcmp, "solve", solve)
+    monkeypatch.setattr(bcmp.Solution, "busiest", property(lambda _: 0), raising=False)
+    assert len(failures("solve", _networks.closed)) == 2
+
+
+def test_a_constructor_that_changes_its_input_fails(plant):
+    real = bcmp.Network
+    plant(bcmp, "Network", lambda times, **options: real(1.01 * times, **options))
+    assert failures("traffic", _networks.closed)
+
+
+@pytest.mark.parametrize("limit", [100, 1100])
+def test_an_overloaded_queue_with_a_limit_passes_the_second_derivative_claims(limit):
+    net = bcmp.open([[1.0]], [2.0], limit=[limit], discipline="fcfs")
+    # E[X] is limit - 1/(2τ - 1), up to terms in 2^-limit.
+    assert formulas.queue_length_by_time_twice(net, 0) == pytest.approx(-8, rel=1e-4)
+    outcomes = {outcome.id: outcome.verdict for outcome in verify.check(net).outcomes}
+    assert set(outcomes.values()) == {"holds"}
+    assert {"liu-nain/3.17", "liu-nain/4.5"} <= set(outcomes)

@@ -1,0 +1,191 @@
+"""The solver itself: every field of a solution and its derivatives, by every algorithm."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax import bcmp
+from qjax.bcmp import _ladder
+
+from .._claim import Claim, NotApplicable
+from .._findings import Finding, fact
+from ..oracles import network_approximations, network_measures
+from ..oracles import networks as oracle
+from . import _networks as kinds
+from ._autodiff import fields_of, solved
+from ._case import Case
+from ._cases import of_kinds
+from ._fields import Reference, same_fields, same_slopes
+
+_MOST_SERVERS = 100
+_MOST_UNKNOWNS = 200
+
+
+def _labels(c: Case, solution: bcmp.Solution, method: str) -> Finding:
+    """The fields that hold words, and the properties."""
+    names = [name for name, value in vars(solution).items() if isinstance(value, str)]
+    names += [name for name, value in vars(bcmp.Solution).items() if isinstance(value, property)]
+    found = {name: np.asarray(getattr(solution, name)).item() for name in names}
+    true = found == {"method": method, "converged": True}
+    return fact(f"the labels in {c.name}", true, f"they are {found}", "solver")
+
+
+def _exact(c: Case) -> Reference:
+    return functools.partial(network_measures.solution, c.need_states())
+
+
+def _solve(c: Case) -> Iterator[Finding]:
+    expected, solution = _exact(c)(c.fields), bcmp.solve(c.net)
+    yield from same_fields(c, "solve", fields_of(solution), expected)
+    yield _labels(c, solution, "exact")
+
+
+def _traffic(c: Case) -> Iterator[Finding]:
+    found = {"visit_ratios": bcmp.visit_ratios(c.net), "demands": bcmp.demands(c.net)}
+    yield from same_fields(c, "the traffic", found, {"visit_ratios": c.visits, "demands": c.load})
+    if np.ndim(routing := c.fields["routing"]) == 4:
+        labels = np.array(bcmp.find_chains(routing))
+        together = oracle.joined_classes(routing)
+        true = (labels[:, None] == labels) == together
+        yield fact(f"the chains of {c.name}", true, f"they are {labels}", "solver", "oracle")
+
+
+def _jacobian(c: Case) -> Iterator[Finding]:
+    yield from same_slopes(c, c.derivatives(solved, "exact"), _exact(c) if c.states else None)
+
+
+def _recursion(net: bcmp.Network, _: Any) -> dict[str, Any]:
+    """Two fields that between them use all that mean value analysis finds."""
+    solution = bcmp.solve(net)
+    return {"log_g": solution.log_g, "queue_length": solution.queue_length}
+
+
+def _hessian(c: Case) -> Iterator[Finding]:
+    yield from same_slopes(c, c.derivatives(_recursion, None, 2), _exact(c), order=2)
+
+
+@contextlib.contextmanager
+def _memory_for(floats: int) -> Iterator[None]:
+    before = os.environ.get("QJAX_MEMORY_GB", "")
+    os.environ["QJAX_MEMORY_GB"] = repr(8 * floats / 2**30)
+    try:
+        yield
+    finally:
+        os.environ["QJAX_MEMORY_GB"] = before
+        if not before:
+            del os.environ["QJAX_MEMORY_GB"]
+
+
+def _low_memory(c: Case) -> Iterator[Finding]:
+    # The limit is read while tracing. Names give the network a structure that is traced afresh.
+    named = c.net.replace(class_names=["short of", "memory"])
+    c = Case(named, c.fields, c.name)
+    table = len(c.load) * math.prod(count + 1 for count in c.fields["population"])
+    with _memory_for(4 * table - 1):
+        findings = list(same_slopes(c, c.derivatives(_recursion, None), _exact(c)))
+    yield from findings
+
+
+def _approximation(c: Case, method: str) -> Iterator[Finding]:
+    fields = c.fields
+    if any(x is not None for key in ("rates", "arrival_factor", "limit") for x in fields[key]):
+        raise NotApplicable("The approximations take no rates, arrival factors or limits.")
+    if c.load.size > _MOST_UNKNOWNS or any(_MOST_SERVERS < s < math.inf for s in fields["servers"]):
+        raise NotApplicable("The oracle's plain iteration would take too long.")
+    reference = functools.partial(network_approximations.solution, method=method)
+    try:
+        expected = reference(fields)
+        solution = bcmp.solve(c.net, method=method)
+        # The Linearizer's derivatives come from the same rule, and are slow to compile.
+        if c.solver and method == "schweitzer":
+            yield from same_slopes(c, c.derivatives(solved, method), reference)
+    except network_approximations.Unsettled:
+        raise NotApplicable("The oracle's plain iteration does not settle.") from None
+    found = fields_of(solution)
+    log_g, residual = found.pop("log_g"), found.pop("residual")
+    yield from same_fields(c, method, found, expected)
+    true = np.isnan(log_g) and 0 <= float(residual) <= 1e-10
+    yield fact(f"log_g and residual in {c.name}", true, f"{log_g} and {residual}", "solver")
+    yield _labels(c, solution, method)
+
+
+def _populations(c: Case) -> Iterator[Finding]:
+    (largest,) = c.fields["population"]
+    ladder = jax.jit(_ladder.solve, static_argnums=1)(c.net, largest)
+    yield fact(c.name, _ladder.applies(c.net, largest, 1), "it is refused", "solver")
+    for customers in range(1, largest + 1):
+        fields = c.fields | {"population": (customers,)}
+        expected = network_measures.solution(oracle.States(fields, 0), fields)
+        found = {name: np.asarray(rows)[customers - 1] for name, rows in ladder._asdict().items()}
+        expected = {name: np.squeeze(value) for name, value in expected.items()}
+        yield from same_fields(c, f"{customers} customers", found, expected)
+
+
+_SMALL = (kinds.single_server, kinds.closed, kinds.switching, kinds.open, kinds.mixed)
+_LARGE = (kinds.large, kinds.long_table, kinds.cut_off, kinds.many_stations)
+_APPROXIMATE = (
+    "The solver reads the M/M/c queue from a cubic spline, whose slope is right to about 1e-9."
+)
+
+GENERAL = [
+    Claim(
+        "liu-nain/traffic",
+        "visit_ratios, demands and find_chains follow from the traffic equations (2.7)",
+        _traffic,
+        of_kinds(*_SMALL, kinds.many_stations, kinds.three_classes),
+    ),
+    Claim(
+        "liu-nain/solve",
+        "Every field of bcmp.solve is that of the product form (2.2)",
+        _solve,
+        of_kinds(*_SMALL, *_LARGE),
+    ),
+    Claim(
+        "liu-nain/jacobian",
+        "The derivatives of every field of bcmp.solve, in every parameter, are those of (2.2)",
+        _jacobian,
+        of_kinds(kinds.closed, kinds.single_server, kinds.mixed),
+    ),
+    Claim(
+        "liu-nain/schweitzer",
+        "The method schweitzer solves Schweitzer's equations, and has their derivatives",
+        functools.partial(_approximation, method="schweitzer"),
+        of_kinds(kinds.multi_server, kinds.few_customers),
+        tolerance=1e-7,
+        note=_APPROXIMATE,
+    ),
+    Claim(
+        "liu-nain/linearizer",
+        "The method linearizer gives the means of Chandy and Neuse's Linearizer",
+        functools.partial(_approximation, method="linearizer"),
+        of_kinds(kinds.multi_server),
+        tolerance=1e-7,
+        note=_APPROXIMATE,
+    ),
+]
+PARTICULAR = [
+    Claim(
+        "liu-nain/populations",
+        "The convolution that serves fit gives the means at every population at once",
+        _populations,
+        of_kinds(kinds.few_customers),
+    ),
+    Claim(
+        "liu-nain/low-memory",
+        "Mean value analysis has the same derivatives when there is no room to keep its table",
+        _low_memory,
+        of_kinds(kinds.two_chains),
+    ),
+    Claim(
+        "liu-nain/hessian",
+        "The second derivatives of mean value analysis are those of (2.2)",
+        _hessian,
+        of_kinds(kinds.two_chains),
+    ),
+]
