@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, host, namespace
-from qjax._counts import with_counts
+from qjax._arrays import Values, host, is_traced, namespace
+from qjax._counts import explain, with_counts
 from qjax._errors import ModelError
 
 # Takes the counts, and if it has a second argument, the network too.
@@ -89,7 +89,7 @@ def evaluate(function: Function, points: np.ndarray, net: Any) -> Values:
     """The function at each of the points, stacked."""
     extra = (net,) if takes_network(function) else ()
     if isinstance(function, Batched):
-        batch = host(with_counts(function.function)(points, *extra))
+        batch = host(with_counts(function.function, name="Φ")(points, *extra))
         if np.shape(batch)[:1] != points.shape[:1]:
             raise ModelError(
                 f"A Batched Φ gave shape {np.shape(batch)} for {len(points)} states. Give one "
@@ -97,10 +97,14 @@ def evaluate(function: Function, points: np.ndarray, net: Any) -> Values:
             )
         return batch.astype(float)
 
-    function = with_counts(function)
+    guarded = with_counts(function, name="Φ")
     try:
-        return host(jax.vmap(lambda counts: jnp.asarray(function(counts, *extra), float))(points))
+        values = host(jax.vmap(lambda counts: jnp.asarray(guarded(counts, *extra), float))(points))
     except (TypeError, IndexError):
         # A function with `if` or NumPy in it needs the states one at a time.
-        values = [function(counts, *extra) for counts in points]
+        values = [guarded(counts, *extra) for counts in points]
+    else:
+        if not is_traced(values) and np.isnan(values).any():
+            explain(lambda counts: function(counts, *extra), "Φ", points)
+        return values
     return namespace(values).asarray(host(values), float)

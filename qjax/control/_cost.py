@@ -12,7 +12,7 @@ import numpy as np
 
 from qjax import _inputs
 from qjax._arrays import Values, host, is_traced
-from qjax._counts import with_counts
+from qjax._counts import explain, with_counts
 from qjax._errors import ModelError
 from qjax.control._space import label
 
@@ -36,7 +36,7 @@ def scalar(cost: Function) -> Function:
     """A new function, so that JAX traces it afresh and sees what the cost now closes over."""
 
     def one(n: Any, mu: Any) -> jax.Array:
-        return jnp.asarray(_number(with_counts(cost)(n, mu)), float)
+        return jnp.asarray(_number(with_counts(cost, name="cost")(n, mu)), float)
 
     return one
 
@@ -59,11 +59,12 @@ def _try_out(cost: Function, state: np.ndarray) -> None:
     # JAX clamps an index that is out of range, where NumPy objects.
     def with_numpy() -> None:
         try:
-            with_counts(cost)(state, np.ones(len(state)))
+            with_counts(cost, name="cost")(state, np.ones(len(state)))
         except IndexError as error:
             raise ModelError(
-                f"cost indexes out of range in state {label(state)}: {error}. Servers are "
-                f"numbered from 0 to {len(state) - 1}."
+                f"cost indexes out of range in state {label(state)}: {error.__cause__ or error}. "
+                f"Servers are numbered from 0 to {len(state) - 1}, and a table needs an entry for "
+                "every count."
             ) from error
 
     others = AttributeError, TypeError, ArithmeticError, KeyError
@@ -73,7 +74,7 @@ def _try_out(cost: Function, state: np.ndarray) -> None:
 
 def one_by_one(cost: Function, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The cost of each row, by plain calls."""
-    cost = with_counts(cost)
+    cost = with_counts(cost, name="cost")
     with np.errstate(all="ignore"):
         rows = zip(states, np.array(rates), strict=True)
         return np.array([_number(cost(n, mu)) for n, mu in rows], float)
@@ -91,11 +92,19 @@ def table(cost: Cost, states: np.ndarray, rates: Values) -> Values:
             if is_traced(rates):
                 raise untraceable(error) from error
             values = one_by_one(cost, states, rates)
+        else:
+            _explain_nan(cost, values, states, rates)
     else:
         values = _inputs.floats("cost", cost, (len(states),))
     if not is_traced(values):
         require_finite(values, states, None if is_traced(rates) else rates)
     return values
+
+
+def _explain_nan(cost: Function, values: Values, states: np.ndarray, rates: Values) -> None:
+    """Refuse a concrete cost that is NaN because of an overflow or an index out of range."""
+    if not is_traced(values) and np.isnan(values).any():
+        explain(cost, "cost", states, rates)
 
 
 def require_finite(values: np.ndarray, states: np.ndarray, rates: Values | None) -> None:
@@ -145,7 +154,9 @@ class Batched:
         """The cost of each row."""
         if not self.traceable or not len(states):
             return one_by_one(self._cost, states, rates)
-        return self._in_blocks(self._values, states, rates)[0]
+        values = self._in_blocks(self._values, states, rates)[0]
+        _explain_nan(self._cost, values, states, rates)
+        return values
 
     def derivatives(self, states: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
         """The Hessian and the gradient of each row in its rates."""

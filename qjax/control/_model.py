@@ -130,7 +130,7 @@ def rate_table(net: Network, name: str, value: Any) -> Values:
     if isinstance(value, Mapping):
         value = _rows(name, states, _by_state(net, name, value))
     elif callable(value):
-        value = _rows(name, states, list(map(with_counts(value), states)))
+        value = _rows(name, states, list(map(with_counts(value, name=name), states)))
     table = _inputs.floats(name, value)
     if table.shape not in ((), (servers,), (1, servers), (count, 1), states.shape):
         fault = f"{name} has shape {table.shape}."

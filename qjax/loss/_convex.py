@@ -42,7 +42,7 @@ def read(states: Any, size: int, requirements: Any, capacity: Any, sources: Any)
     if not callable(states):
         return _checked(_given(states, size), size)
 
-    predicate = with_counts(states)
+    predicate = with_counts(states, name="states")
 
     def allowed(state: State) -> bool:
         # One past the sources, since whether that state fits decides the congestion.
