@@ -169,8 +169,10 @@ class PollingFamily(Family):
                 "solve it with polling.solve."
             )
         model, weight = host((model, self._weights(model)))
-        # An unstable traced model must give NaN in every result.
-        mark = 1 + 0 * constant(found.waiting_time[0])
+        # An unstable traced model must give NaN in every result. It is the error that tells: a
+        # wait is also NaN where its series summed to a negative number.
+        xp = namespace(found)
+        mark = xp.where(xp.isnan(found.error).all(), np.nan, 1.0)
         blocks = [
             found.waiting_time,
             found.queue_length,

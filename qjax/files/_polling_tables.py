@@ -1,5 +1,6 @@
 """A polling system's results, laid out for reading."""
 
+import math
 from typing import Any
 
 from qjax import _paths
@@ -39,6 +40,14 @@ def notes(output: dict[str, Any]) -> list[str]:
     ]
     if "conservation_residual" in output:
         said.append("The conservation residual is a check without the series: 0 for exact waits.")
+    rows = output["queues"].values()
+    if any(math.isnan(row["waiting_time"]) for row in rows):
+        said.append("A wait is left out where its series sums to a negative number.")
+    if any(math.isinf(row["error"]) for row in rows):
+        said.append(
+            "An infinite error means that the series is no guide to the wait. If arrivals come in "
+            "long bursts that overload the server, no number of terms will help."
+        )
     if not output["converged"]:
         said.append(
             f"{int(output['terms'])} terms did not reach the tolerance. Ask for more with --terms, "

@@ -20,6 +20,11 @@ def _obstacle(system: System) -> str | None:
     return None
 
 
+def applies(system: System) -> bool:
+    """Whether the routing is cyclic and the arrivals are Poisson."""
+    return _obstacle(system) is None
+
+
 def conservation_residual(system: System, waiting_time: ArrayLike) -> jax.Array:
     """(left − right)/right in the pseudo-conservation law. It is 0 for the true mean waits.
 
@@ -47,7 +52,7 @@ def conservation_residual(system: System, waiting_time: ArrayLike) -> jax.Array:
 
 def least_error(system: System, waiting_time: Values) -> Values:
     """A relative error that one of the waits must have: the law's weights are all positive."""
-    return np.zeros(()) if _obstacle(system) else abs(_residual(system, waiting_time))
+    return abs(_residual(system, waiting_time)) if applies(system) else np.zeros(())
 
 
 def _residual(system: System, wait: Values) -> Values:

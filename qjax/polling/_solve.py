@@ -12,6 +12,7 @@ from qjax._arrays import ArrayLike, Values, constant, device, host, is_traced, n
 from qjax._errors import ModelError
 from qjax.polling import _conservation, _model, _process, _zeros
 from qjax.polling._model import System
+from qjax.psa._expectation import Assurance, run
 
 # Without a tolerance, terms are added until the first relative error, and the second is enough.
 AIM, ENOUGH = 1e-5, 1e-3
@@ -24,7 +25,8 @@ class Solution:
 
     Attributes:
         waiting_time: (s,) from arrival to the start of service. For a queue with no arrivals it
-            is the wait that a first customer would have.
+            is the wait that a first customer would have. Where a series that has not converged
+            sums to a negative wait, it is NaN, and so is the length.
         queue_length: (s,) customers waiting or in service.
         error: (s,) the estimated absolute error of `waiting_time`. It is not a bound.
         converged: whether every error is within the tolerance. Under differentiation, that goes
@@ -42,11 +44,11 @@ class Solution:
 class _Series(NamedTuple):
     """What to sum, and how far. All of it is static."""
 
-    method: Callable[..., psa.Estimate]
     g: Callable[[jax.Array, jax.Array], Any]
     then: Callable[[System, jax.Array], Any]
     terms: int | None
     max_terms: int | None
+    derivatives: bool = False
     held_to_the_law: bool = False
 
 
@@ -55,20 +57,39 @@ def _held_to_the_law(system: System, found: psa.Estimate, tolerance: Any) -> psa
     xp, wait = namespace(system, found.value, tolerance), constant(found.value)
     with np.errstate(all="ignore"):
         least = _conservation.least_error(system, wait)
-        error = xp.maximum(found.error, least * abs(wait))
+        error = xp.fmax(found.error, least * abs(wait))
     return dataclasses.replace(found, error=error, converged=found.converged & ~(least > tolerance))
 
 
 def _summed(series: _Series, system: System, tolerance: Values | None) -> psa.Estimate:
-    method, g, then, terms, max_terms, held_to_the_law = series
+    g, then, terms, max_terms, derivatives, held_to_the_law = series
     raised = _zeros.raised(system)
     tolerance, aim = (ENOUGH, AIM) if tolerance is None else (tolerance, tolerance)
-    options = {"then": then, "max_terms": max_terms, "tolerance": tolerance, "aim": aim}
-    found = host(method(_process.unchecked(raised), g, terms, stable=True, **options))
+    # No measure is negative, and a tail probability is summed per arrival. A false limit needs a
+    # long phase in which a queue is served, but too slowly: a burst, or a route that avoids it.
+    highest = 1 / constant(raised.arrival_rate) if isinstance(g, _Above) else np.inf
+    assurance = Assurance((0.0, highest), branches=not _conservation.applies(system))
+    found = run(
+        _process.unchecked(raised),
+        g,
+        terms,
+        derivatives,
+        tolerance=tolerance,
+        aim=aim,
+        max_terms=max_terms,
+        then=then,
+        stable=True,
+        assurance=assurance,
+    )
+    found = host(found)
     if held_to_the_law:
         found = _held_to_the_law(constant(raised), found, tolerance)
     bias = _zeros.bias(system)
-    error = jax.tree.map(lambda e, x: e + bias * abs(x), found.error, constant(found.value))
+    # A value that was withheld as NaN keeps its infinite error.
+    fmax = namespace(found, bias).fmax
+    error = jax.tree.map(
+        lambda e, x: fmax(e, e + bias * abs(x)), found.error, constant(found.value)
+    )
     return dataclasses.replace(found, error=error)
 
 
@@ -139,7 +160,7 @@ def solve(
     >>> print(f"{found.waiting_time[0]:.4f}", found.converged)
     5.0000 True
     """
-    series = _Series(psa.expectation, _lengths, _waits, terms, max_terms, held_to_the_law=True)
+    series = _Series(_lengths, _waits, terms, max_terms, held_to_the_law=True)
     return _run(series, _solution, system, tolerance)
 
 
@@ -148,7 +169,7 @@ def solve_by_series_alone(system: System) -> Solution:
 
     A checker needs those: an error that grows with the law's residual would excuse wrong waits.
     """
-    return _run(_Series(psa.expectation, _lengths, _waits, None, None), _solution, system, None)
+    return _run(_Series(_lengths, _waits, None, None), _solution, system, None)
 
 
 def _slopes(system: System, found: psa.Estimate) -> psa.Estimate:
@@ -173,7 +194,7 @@ def jacobian(
     `value` and `error` have the fields of a `System`, each with the waits on a first axis:
     `value.q[i, j]` is ∂W_i/∂q_j. The options are those of `solve`.
     """
-    series = _Series(psa.jacobian, _lengths, _waits, terms, max_terms)
+    series = _Series(_lengths, _waits, terms, max_terms, derivatives=True)
     return _run(series, _slopes, system, tolerance)
 
 
@@ -209,7 +230,7 @@ def moment(
     The options are those of `solve`.
     """
     g = _Power(_inputs.count("order", order, 1))
-    series = _Series(psa.expectation, g, _per_arrival, terms, max_terms)
+    series = _Series(g, _per_arrival, terms, max_terms)
     return _run(series, _all_arrivals, system, tolerance)
 
 
@@ -241,5 +262,5 @@ def tail(
     counts = tuple(_inputs.count("lengths", k) for k in listed.flat)
     if not counts:
         raise ModelError("lengths is empty. Give at least one queue length.")
-    series = _Series(psa.expectation, _Above(counts, listed.shape), _per_arrival, terms, max_terms)
+    series = _Series(_Above(counts, listed.shape), _per_arrival, terms, max_terms)
     return _run(series, _all_arrivals, system, tolerance)

@@ -20,12 +20,13 @@ def _earlier(x: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.full_like(x[:1], jnp.nan), x[:-1]])
 
 
-def limit(sums: jax.Array, last: Any) -> tuple[jax.Array, jax.Array]:
+def limit(sums: jax.Array, last: Any, window: Any = 0) -> tuple[jax.Array, jax.Array]:
     """The limit of sums[0..last] along the first axis, and its estimated error.
 
     Row m of a column uses the sums up to m. For each m the estimate is from the even column that
     moved least there. The error is a multiple of the distance from the final estimate to the
     farthest recent one. The factor and the window are set so that the true error is seldom larger.
+    A caller that knows of longer plateaus in the sums gives a longer `window`.
 
     A series that starts as a rational one, like that of M/M/c, leaves a block of equal entries in
     the table, reaching past the terms that contradict them. Those entries carry that as `doubt`.
@@ -47,7 +48,7 @@ def limit(sums: jax.Array, last: Any) -> tuple[jax.Array, jax.Array]:
     start = zeros, sums, zeros, sums, jnp.full_like(sums, jnp.inf)
     *_, best, least = jax.lax.fori_loop(0, last // 2, two_columns, start)
     m = jnp.arange(len(sums)).reshape(-1, *[1] * (sums.ndim - 1))
-    recent = (m <= last) & (m >= last - 3 - last // 7)
+    recent = (m <= last) & (m >= last - jnp.maximum(3 + last // 7, window))
     spread = jnp.where(recent, jnp.abs(best - best[last]), 0.0).max(0)
     rounding = 8 * np.finfo(float).eps * jnp.where(m <= last, jnp.abs(sums), 0.0).max(0)
     caution = 2 * jnp.maximum(1, 24 / last) ** 2

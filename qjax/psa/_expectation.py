@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, known, untraced
+from qjax._arrays import ArrayLike, Values, constant, known, untraced
 from qjax._errors import ModelError
-from qjax.psa import _plan, _rates, _summation
+from qjax.psa import _horizon, _plan, _rates, _summation
 from qjax.psa._grid import Grid
 from qjax.psa._plan import Function
 from qjax.psa._process import Process
@@ -28,8 +28,9 @@ class Estimate:
     """The sum of a series.
 
     Attributes:
-        value: the accelerated sum.
-        error: its estimated absolute error, in the same shape. It is not a bound.
+        value: the accelerated sum. It is NaN where that is impossible, as a negative length is.
+        error: its estimated absolute error, in the same shape. It is not a bound. It is infinite
+            where the series has too few terms to judge, or is heading for a false limit.
         converged: whether every error is within the tolerance. Under differentiation, that goes
             for the derivatives too.
         terms: the highest power that was used.
@@ -41,13 +42,48 @@ class Estimate:
     terms: Values
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+class Assurance(NamedTuple):
+    """What a model of qjax's own knows of its process, which spares the search for surprises.
+
+    It vouches that the rates change only in the shortest queues, and that each g is smooth from
+    where it is first not 0.
+
+    Attributes:
+        bounds: the least and the greatest value of a result. They broadcast to its shape.
+        branches: whether slow phases can lead the ε-algorithm to a false limit.
+    """
+
+    bounds: tuple[Any, Any]
+    branches: bool
+
+
+def _look_ahead(
+    process: Process, g: Function, rays: _horizon.Rays, factor: jax.Array, setting: Setting
+) -> tuple[_horizon.Outlook, tuple[jax.Array, jax.Array]]:
+    """What lies beyond the grid, and the bounds on each E[g] that the values of g set."""
+    # As for the grid, XLA must not fold these tables under an outer `jit`.
+    rays = jax.lax.optimization_barrier(rays)
+    far = _plan.tabulated(process, g, rays.states.reshape(-1, process.queues))
+    far = far.reshape(*rays.regime.shape, *far.shape[1:])
+    ahead = _horizon.outlook(constant(process), rays, far, constant(factor).max())
+    near = (
+        setting.plain[:, None, 2 + process.queues :] if setting.phased is None else setting.phased
+    )
+    low, high = near.min((0, 1)), near.max((0, 1))
+    # A function that goes on past its extreme on the grid may have no bound on that side.
+    low, high = jnp.where(ahead.low < low, -np.inf, low), jnp.where(ahead.high > high, np.inf, high)
+    return ahead, (low, high)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _estimate(
     g: Function,
     then: Then,
     derivatives: bool,
+    branches: bool,
     process: Process,
     grid: Grid,
+    rays: _horizon.Rays | None,
     factor: jax.Array,
     options: _summation.Options,
 ) -> tuple[Estimate, _rates.Faults]:
@@ -58,21 +94,29 @@ def _estimate(
         return mean if then is None else jnp.asarray(then(parameters, mean), float)
 
     def read(series: jax.Array, point: Point, setting: Setting, gain: Any) -> jax.Array:
-        own = series[:, 2 + process.queues :]
+        own = series[:, 2 + process.queues :][:, : math.prod(inner)]
         sums = jnp.cumsum(_summation.terms_at(own, setting.scale * point.factor, gain), 0)
         each = jax.vmap(jax.vmap(functools.partial(mapped, point.parameters)))
         return each(sums).reshape(len(sums), -1)
 
     setting, shallowest = _plan.setting(process, g, grid, None)
     shallowest = shallowest if then is None else shallowest.max(keepdims=True)
-    setting = setting._replace(options=options._replace(shallowest=shallowest))
+    each = jax.eval_shape(mapped, process.parameters, jnp.zeros(inner)).shape
+    low, high = (jnp.broadcast_to(bound, each).ravel() for bound in options.bounds)
+    options = options._replace(shallowest=shallowest, bounds=(low, high))
+    if rays is not None:
+        ahead, bounds = _look_ahead(process, g, rays, factor, setting)
+        options = options._replace(ahead=ahead, bounds=bounds if then is None else (low, high))
+        setting = _plan.with_parity(setting)
+    setting = setting._replace(options=options)
     structure: Any
     leaves, structure = jax.tree.flatten(process.parameters)
     orders = (tuple(range(len(leaves))),) if derivatives else ()
     sequence = Sequence(process._unchecked(parameters=None, load=None), read, orders)
     point = Point(process.parameters, factor * jnp.where(factor >= 0, 1.0, jnp.nan))
-    *found, report = differentiable(_summation.summed, sequence)(point, setting)
-    shape = factor.shape + jax.eval_shape(mapped, process.parameters, jnp.zeros(inner)).shape
+    summed = functools.partial(_summation.summed, branches)
+    *found, report = differentiable(summed, sequence)(point, setting)
+    shape = factor.shape + each
 
     def arrange(table: jax.Array) -> Any:
         if not derivatives:
@@ -92,7 +136,7 @@ def _number(name: str, value: ArrayLike, positive: bool = False) -> Values:
     return number
 
 
-def _run(
+def run(
     process: Process,
     g: Function,
     terms: int | None,
@@ -106,7 +150,9 @@ def _run(
     arrival_factor: ArrayLike = 1.0,
     conformal: float | None = None,
     stable: bool = False,
+    assurance: Assurance | None = None,
 ) -> Estimate:
+    """`expectation`, or with `derivatives`, `jacobian`."""
     _plan.shape_of(process, g)
     factor = _inputs.floats("arrival_factor", arrival_factor)
     _inputs.Checks().nonnegative(factor, lambda *_: "arrival_factor")
@@ -131,10 +177,20 @@ def _run(
     grid = _plan.grid_for(process, g, most)
     if terms is None:
         options = options._replace(terms=np.int32(_plan.first_terms(process, g, grid)))
+    if assurance is None:
+        # The means of a birth-death process are ratios of two sums, with poles but no branches.
+        rays, branches = _plan.rays_for(process), process.queues * process.phases > 1
+    else:
+        rays, branches = None, assurance.branches
+        options = options._replace(bounds=assurance.bounds)
     with untraced(process, factor, options):
-        estimate, faults = _estimate(g, then, derivatives, process, grid, factor, options)
+        estimate, faults = _estimate(
+            g, then, derivatives, branches, process, grid, rays, factor, options
+        )
     if (seen := known((faults, factor))) is not None:
         _rates.refuse(seen[0], process, grid, seen[1])
+        if assurance is None and np.isnan(jax.tree.leaves(known(estimate.value))[0]).any():
+            _plan.explain_nan(process, g, grid)
     return estimate
 
 
@@ -175,7 +231,7 @@ def expectation(
     >>> print(f"{found.value:.6f}", found.converged)
     4.000000 True
     """
-    return _run(
+    return run(
         process,
         g,
         terms,
@@ -200,7 +256,7 @@ def jacobian(process: Process, g: Function, terms: int | None = None, **options:
     _plan.shape_of(process, g)
     if not sum(np.size(leaf) for leaf in jax.tree.leaves(process.parameters)):
         raise ModelError("The process has no parameters, so there is nothing to differentiate in.")
-    return _run(process, g, terms, True, **options)
+    return run(process, g, terms, True, **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -223,4 +279,4 @@ def probability(
     if listed.ndim != 2 or listed.shape[1] != process.queues or not math.prod(listed.shape):
         raise ModelError(f"states has shape {listed.shape}. Give (count, {process.queues}).")
     rows = tuple(tuple(_inputs.count("states", x) for x in state) for state in listed)
-    return _run(process, _AtStates(rows, process.phases), terms, False, **options)
+    return run(process, _AtStates(rows, process.phases), terms, False, **options)

@@ -38,7 +38,7 @@ def grid(queues: int, terms: int, view: Callable[[np.ndarray], np.ndarray] | Non
     order = np.argsort(listed.sum(1), kind="stable")
     states, rows = listed[order], np.arange(len(listed))
     ends = np.array([0, *(_states.simplex_size(queues, m) for m in range(terms + 1))], np.int32)
-    seen, example, regime = _regimes(states, view)
+    seen, example, regime = regimes(states, view)
     # Adding e_j keeps the order, so the states below the top map in turn onto those with n_j > 0.
     inner, spare = rows[: ends[-2]], len(example)
     links = np.zeros((len(states), 4 * queues + 1), np.int32)
@@ -50,9 +50,10 @@ def grid(queues: int, terms: int, view: Callable[[np.ndarray], np.ndarray] | Non
     return device(Grid(states, links, ends, seen, states[example] > 0, example.astype(np.int32)))
 
 
-def _regimes(
+def regimes(
     states: np.ndarray, view: Callable[[np.ndarray], np.ndarray] | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What the rates see in each regime, each regime's first row, and each state's regime."""
     if view is None:
         return states, np.arange(len(states)), np.arange(len(states))
     seen = np.asarray(view(states.copy()))

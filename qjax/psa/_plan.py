@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax import _limits, _states
-from qjax._counts import with_counts
+from qjax._arrays import untraced
+from qjax._counts import explain, with_counts
 from qjax._errors import ModelError
 from qjax.psa._grid import Grid, grid
+from qjax.psa._horizon import Rays, rays
 from qjax.psa._process import Process
 from qjax.psa._sequence import Setting
 
@@ -88,12 +90,41 @@ def grid_for(process: Process, g: Function, terms: int) -> Grid:
         remedy = f"At most {most} terms would fit. Ask for those, or merge some queues."
         _limits.require_room(size, remedy, *_cost(process, g, terms))
     tables = grid(s, terms, process.view)
-    _limits.require_room(
-        f"the rates of {len(tables.seen):,} regimes",
-        "Give a view that tells fewer states apart, or fewer terms.",
-        len(tables.seen) * (4 * s + 6) * p * p,
-    )
+    _require_rates(process, len(tables.seen))
     return tables
+
+
+def _require_rates(process: Process, regimes: int) -> None:
+    _limits.require_room(
+        f"the rates of {regimes:,} regimes",
+        "Give a view that tells fewer states apart, or fewer terms.",
+        regimes * (4 * process.queues + 6) * process.phases**2,
+    )
+
+
+def tabulated(process: Process, g: Function, states: Any) -> jax.Array:
+    """g at the states (S, s), as (S, P, L), or as (S, 1, L) if it does not depend on the phase."""
+
+    def flat(n: Any, phase: Any) -> jax.Array:
+        return jnp.ravel(jnp.asarray(with_counts(g)(n, phase), float))
+
+    if shape_of(process, g)[1]:
+        return jax.vmap(jax.vmap(flat, (None, 0)), (0, None))(states, np.arange(process.phases))
+    return jax.vmap(flat, (0, None))(states, 0)[:, None]
+
+
+def explain_nan(process: Process, g: Function, tables: Grid) -> None:
+    """Refuse a g that is NaN on the grid because of an overflow or an index out of range."""
+    with untraced():
+        for phase in range(process.phases if shape_of(process, g)[1] else 1):
+            explain(g, "g", tables.states, np.full(len(tables.states), phase))
+
+
+def rays_for(process: Process) -> Rays:
+    """The states at which to look beyond the grid, or a refusal if their rates do not fit."""
+    along = rays(process.queues, process.view)
+    _require_rates(process, len(along.seen))
+    return along
 
 
 def setting(process: Process, g: Function, tables: Grid, options: Any) -> tuple[Setting, jax.Array]:
@@ -101,18 +132,20 @@ def setting(process: Process, g: Function, tables: Grid, options: Any) -> tuple[
     # Under an outer `jit` the tables are constants, and XLA would take seconds to fold them.
     tables = jax.lax.optimization_barrier(tables)
     states, level = tables.states, tables.states.sum(1, keepdims=True)
-
-    def flat(n: Any, phase: Any) -> jax.Array:
-        return jnp.ravel(jnp.asarray(with_counts(g)(n, phase), float))
-
-    columns, phased = [jnp.ones(level.shape), level == 0, states], None
-    if shape_of(process, g)[1]:
-        phased = jax.vmap(jax.vmap(flat, (None, 0)), (0, None))(states, np.arange(process.phases))
-        present = (phased != 0).any(1)
-    else:
-        columns.append(jax.vmap(flat, (0, None))(states, 0))
-        present = columns[-1] != 0
+    values = tabulated(process, g, states)
+    present = (values != 0).any(1)
+    phased = values if shape_of(process, g)[1] else None
+    columns = [jnp.ones(level.shape), level == 0, states, *([values[:, 0]] * (phased is None))]
     plain = jnp.concatenate(columns, 1, dtype=float)
     scale = jax.lax.stop_gradient(jnp.where(process.load == 0, 1.0, jnp.abs(process.load)))
     shallowest = jnp.where(present, level, len(tables.ends)).min(0)
     return Setting(tables, scale, plain, phased, options), shallowest
+
+
+def with_parity(given: Setting) -> Setting:
+    """The same tables with (−1)^|n| after g. Its series shows how many digits cancel."""
+    parity = 1.0 - 2 * (given.plain[:, 2 : 2 + given.grid.states.shape[1]].sum(1) % 2)
+    if given.phased is None:
+        return given._replace(plain=jnp.column_stack([given.plain, parity]))
+    each_phase = jnp.broadcast_to(parity[:, None, None], (*given.phased.shape[:2], 1))
+    return given._replace(phased=jnp.concatenate([given.phased, each_phase], 2))

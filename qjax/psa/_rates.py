@@ -1,12 +1,14 @@
 """A process's rates in each regime, laid out for the recursion, and the rules they must obey."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._counts import with_counts
+from qjax._arrays import device, known, untraced
+from qjax._counts import explain, with_counts
 from qjax._errors import ModelError
 from qjax.psa._grid import Grid
 from qjax.psa._process import Process, Rates
@@ -79,9 +81,9 @@ def patterns(process: Process) -> list[Pattern]:
     return found
 
 
-def _table(name: str, f: Rates, process: Process, grid: Grid, shape: tuple[int, ...]) -> jax.Array:
+def _table(name: str, f: Rates, process: Process, seen: Any, shape: tuple[int, ...]) -> jax.Array:
     f = with_counts(f, 1)
-    rates = jax.vmap(lambda n: jnp.asarray(f(process.parameters, n), float))(grid.seen)
+    rates = jax.vmap(lambda n: jnp.asarray(f(process.parameters, n), float))(seen)
     if len(shape) == 3 and rates.shape[1:] == shape[:1]:
         return rates[..., None, None] * np.eye(process.phases)
     if rates.shape[1:] != shape:
@@ -89,16 +91,27 @@ def _table(name: str, f: Rates, process: Process, grid: Grid, shape: tuple[int, 
     return rates
 
 
+def tables(process: Process, seen: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The arrival and departure rates (C, s, P, P) and phase changes (C, P, P) at `seen` (C, s)."""
+    s, p = process.queues, process.phases
+    arrival = _table("arrival", process.arrival, process, seen, (s, p, p))
+    departure = _table("departure", process.departure, process, seen, (s, p, p))
+    if process.phase_change is None:
+        return arrival, departure, jnp.zeros((len(arrival), p, p))
+    change = _table("phase_change", process.phase_change, process, seen, (p, p))
+    return arrival, departure, jnp.where(np.eye(p, dtype=bool), 0.0, change)
+
+
 def _rows(rates: jax.Array, pattern: Pattern) -> tuple[jax.Array, ...]:
     phases = rates.shape[-1]
     rates = jnp.pad(rates, [(0, 1), (0, 0), (0, 0), (0, 0)])
-    tables = []
+    found = []
     for j, (keeping, sources) in enumerate(pattern):
         kept = np.diag(~np.isin(np.arange(phases), sources))
         rows = [jnp.where(kept, rates[:, j], 0.0).sum(1)] if keeping else []
         rows += [rates[:, j, source] for source in sources]
-        tables.append(jnp.stack(rows, 1) if rows else jnp.zeros((len(rates), 0, phases)))
-    return tuple(tables)
+        found.append(jnp.stack(rows, 1) if rows else jnp.zeros((len(rates), 0, phases)))
+    return tuple(found)
 
 
 def _closure(moves: jax.Array) -> jax.Array:
@@ -132,15 +145,10 @@ def _invert_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[
 
 def blocks(process: Process, grid: Grid) -> tuple[Blocks, tuple[jax.Array, Faults]]:
     """The blocks; which (regime, phase) can lead to no departure; and the faults seen so far."""
-    s, p = process.queues, process.phases
+    p = process.phases
     eye, layout = np.eye(p, dtype=bool), patterns(process)
-    arrival = _table("arrival", process.arrival, process, grid, (s, p, p))
-    departure = _table("departure", process.departure, process, grid, (s, p, p))
+    arrival, departure, change = tables(process, grid.seen)
     departure = jnp.where(grid.occupied[..., None, None], departure, 0.0)
-    change = jnp.zeros((len(arrival), p, p))
-    if process.phase_change is not None:
-        change = _table("phase_change", process.phase_change, process, grid, (p, p))
-        change = jnp.where(eye, 0.0, change)
     every = jnp.concatenate([arrival, departure, change[:, None]], 1)
     allowed = np.concatenate([*_masks(process), np.ones((1, p, p), bool)])
     total, leaving = arrival.sum((1, 3)), departure.sum((1, 3))
@@ -167,6 +175,16 @@ def blocks(process: Process, grid: Grid) -> tuple[Blocks, tuple[jax.Array, Fault
     return Blocks(*rows, total, inverse, empty / empty.sum()), (stuck, faults)
 
 
+def _explain_nan(process: Process, grid: Grid) -> None:
+    """Refuse a rate that is NaN because of an overflow or an index out of range."""
+    if (parameters := known(process.parameters)) is None:
+        return
+    with untraced():
+        for name in ("arrival", "departure", "phase_change"):
+            if (function := getattr(process, name)) is not None:
+                explain(functools.partial(function, device(parameters)), name, grid.seen)
+
+
 def refuse(faults: Faults, process: Process, grid: Grid, factors: np.ndarray) -> None:
     """Raise the first of these concrete faults."""
     rate, support, reducible, stuck, unstable = map(int, faults)
@@ -175,6 +193,7 @@ def refuse(faults: Faults, process: Process, grid: Grid, factors: np.ndarray) ->
         return f"n = {tuple(np.asarray(grid.states)[row].tolist())}"
 
     if rate >= 0:
+        _explain_nan(process, grid)
         raise ModelError(
             f"A rate at {state(rate)} is negative or not finite. Give finite rates of 0 or more."
         )
@@ -196,7 +215,9 @@ def refuse(faults: Faults, process: Process, grid: Grid, factors: np.ndarray) ->
     if unstable >= 0:
         factor = factors.ravel()[unstable]
         where = "" if factor == 1 else f" at {factor:g} times its arrival rates"
+        slow = ", or is overloaded in phases that last too long for a power series"
+        slow = "" if process.queues == process.phases == 1 else slow
         raise ModelError(
-            f"The process is unstable{where}: its series sums to a negative probability or queue "
-            "length. Lower the arrival rates."
+            f"The process is unstable{where}{slow}: its series sums to a negative probability or "
+            "queue length. Lower the arrival rates."
         )

@@ -119,3 +119,20 @@ def test_switchovers_that_are_all_zero_have_no_derivative_listed():
 def test_bad_files_are_refused_by_path(top, changes, message):
     with pytest.raises(ModelError, match=message):
         read(top, **changes)
+
+
+def test_a_series_that_sums_to_a_negative_wait_shows_none_in_results_or_sweeps():
+    bursts = {"silent": [[0, 0.003], [0.003, 0]], "arriving": [[1.33, 0], [0, 0.07]]}
+    queue = {"arrival_rate": 0.7, "arrivals": bursts, "service": 1.0, "switchover": 0.0}
+    file = files.from_document({"kind": "polling", "queues": {"a": queue}})
+    results = file.solve()
+    assert not results.converged
+    for path in ("queues.a.waiting_time", "queues.a.queue_length", "cost"):
+        assert np.isnan(results[path])
+    assert results["utilization"] == pytest.approx(0.7)
+    assert all("NOT CONVERGED" in table.title for table in results.tables())
+    assert any("negative" in note for note in results.notes)
+    swept = optimize.sweep(file, {"queues.a.arrival_rate": [0.2, 0.7]})
+    assert swept.solved.all()
+    assert swept.converged.tolist() == [True, False]
+    assert not (swept.values < 0).any()
