@@ -247,7 +247,6 @@ def test_a_series_is_checked():
         assert not found.converged
 
 
-@pytest.mark.xfail(strict=True, reason="A concrete series gives NaN, and does not yet say why.")
 def test_a_concrete_series_is_refused():
     mm1 = psa.Process(1, 1, lambda p, n: jnp.full((1, 1, 1), 0.5), lambda p, n: jnp.ones((1, 1, 1)))
     table = TABLES["jax"]
