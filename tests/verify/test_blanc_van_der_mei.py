@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 from qjax import polling, verify
 from qjax.cli import main
-from qjax.polling import _solve
+from qjax.polling import _shapes, _solve
 from qjax.psa import formulas
-from qjax.verify.blanc_van_der_mei import _case, _example, case_of
-from qjax.verify.oracles import queues, waits
+from qjax.verify.blanc_van_der_mei import _compare, _example, case_of
+from qjax.verify.oracles import distributions, queues, waits
 from qjax.verify.oracles.polling import Polling
 
 PAPER = "blanc-van-der-mei"
@@ -21,6 +21,7 @@ ERLANG = ([1, 0], [[-2, 2], [0, -2]])
 MIXED = ([0.3, 0.7], [[-1, 0.2], [0.5, -4]])
 BURSTS = ([[0, 0.5], [1, 0]], [[0.5, 0.1], [0, 2]])
 X = np.array([[0.2, 0.1], [0.8, 1.3], [0.3, 0.5], [0.4, 0.7]])
+EVERY_ROUTE = {"closed form", "autodiff", "forward mode", "reverse mode", "oracle"}
 
 
 def short(each):
@@ -34,13 +35,29 @@ def test_the_command_gives_every_claim_its_verdict():
     assert set(claims) >= {"table-1", "table-2", "table-3", "table-4", "15-22", "conservation"}
     for name, claim in claims.items():
         assert claim["verdict"] == ("erratum" if name in ("example", "18") else "holds")
-    for name in ("21", "shortest-queue", "coupled-processors"):
-        assert set(claims[name]["routes"]) == {"closed form", "autodiff", "oracle"}
+    for name in ("15-22", "18", "21", "shortest-queue", "coupled-processors"):
+        assert set(claims[name]["routes"]) >= EVERY_ROUTE
+    assert [claims[name]["erratum_kind"] for name in ("18", "example")] == [
+        "wrong as stated",
+        "a plain typo",
+    ]
     assert "printed 0, oracle 0.1875" in " ".join(claims["18"]["notes"])
 
 
 def scaled(factor):
     return lambda real: lambda *args: factor * real(*args)
+
+
+def reverse_mode_scaled(factor):
+    return lambda real: lambda *args: real(*args)._replace(reverse=factor * real(*args).reverse)
+
+
+def proceed_halved(real):
+    return lambda shape: real(shape._unchecked(proceed=shape.proceed / 2))
+
+
+def transposed(real):
+    return lambda source: [matrix.T for matrix in real(source)]
 
 
 def slopes_scaled(factor):
@@ -54,6 +71,9 @@ def slopes_scaled(factor):
     return fault
 
 
+EVERY_ROUTE = {"closed form", "autodiff", "forward mode", "reverse mode", "oracle"}
+
+
 def shorter_switchovers(real):
     return lambda c, *rest: real(c._replace(mean_switchover=0.999 * c.mean_switchover), *rest)
 
@@ -61,13 +81,18 @@ def shorter_switchovers(real):
 @pytest.mark.parametrize(
     ("name", "owner", "function", "fault"),
     [
+        ("system", _shapes.Coxian, "matrices", proceed_halved),
+        ("system", polling.MarkovArrivals, "matrices", transposed),
+        ("system", polling, "fit_shape", lambda real: lambda scv: real(1.01 * scv)),
+        ("system", polling, "load", scaled(1.001)),
+        ("derivative-series", formulas, "derivative_series", slopes_scaled(1 + 1e-6)),
         ("15-22", formulas, "derivative_series", slopes_scaled(1 + 1e-6)),
         ("18", formulas, "derivative_series", slopes_scaled(0)),
         ("coupled-processors", formulas, "derivative_series", slopes_scaled(np.nan)),
         ("24-26", formulas, "storage", lambda real: formulas.coefficient_count),
         ("table-2", formulas, "max_terms", lambda real: lambda *args: real(*args) + 1),
-        ("table-3", _example, "_cost", scaled(1.001)),
-        ("more-digits", _example, "_cost", scaled(1.0001)),
+        ("table-3", _example, "_cost", reverse_mode_scaled(1.001)),
+        ("more-digits", _example, "_cost", reverse_mode_scaled(1.0001)),
         ("second-derivatives", queues.Chain, "curvature", scaled(1.001)),
         ("conservation", waits, "conservation", shorter_switchovers),
         ("conservation", polling, "conservation_residual", scaled(-1)),
@@ -81,7 +106,10 @@ def test_a_planted_fault_fails_its_claim(name, owner, function, fault, monkeypat
     assert verify.run(f"{PAPER}/{name}").outcomes[0].verdict == "failed"
 
 
-@pytest.mark.parametrize(("name", "field"), [("7-11", "_solution"), ("21", "_jacobian")])
+@pytest.mark.parametrize(
+    ("name", "field"),
+    [("solve", "solution"), ("7-11", "solution"), ("jacobian", "jacobian"), ("21", "traced")],
+)
 def test_a_solver_that_is_slightly_wrong_fails(name, field):
     case, near = case_of(polling.System(*X)), case_of(polling.System(*X * 1.0001))
     setattr(case, field, getattr(near, field))
@@ -93,7 +121,6 @@ def test_a_solver_that_is_slightly_wrong_fails(name, field):
 def test_waits_that_break_the_law_are_not_excused_by_their_own_residual(factor, monkeypatch):
     right = _solve._waits
     monkeypatch.setattr(_solve, "_waits", lambda *arguments: factor * right(*arguments))
-    monkeypatch.setattr(_case, "_compiled", lambda solver, small: solver)
     case = case_of(polling.System(*X))
     law = verify.claims(f"{PAPER}/conservation")[0]
     # Only the law itself: its derivatives would fail too, and hide an excuse.
@@ -107,8 +134,21 @@ def test_a_model_is_checked_by_three_routes():
     report = verify.check(polling.System(*X, queue_names=["a", "b"]))
     outcomes = {short(o): o for o in report.outcomes}
     assert report.ok
-    assert set(outcomes) == {"7-11", "15-22", "21", "second-derivatives", "conservation"}
-    assert set(outcomes["21"].routes) == {"closed form", "autodiff", "oracle"}
+    assert set(outcomes) == {
+        *[
+            "system",
+            "process",
+            "solve",
+            "jacobian",
+            "tail",
+            "7-11",
+            "15-22",
+            "21",
+            "second-derivatives",
+            "conservation",
+        ]
+    }
+    assert set(outcomes["21"].routes) == EVERY_ROUTE
     assert all(each.reason for each in report.skipped)
 
 
@@ -121,10 +161,32 @@ def test_a_model_without_a_chain_says_so():
 
 def test_a_series_that_has_not_converged_is_skipped_with_the_reason():
     case = case_of(polling.System(*X))
-    case._solution = dataclasses.replace(case._solution, converged=False)
+    case.solution = dataclasses.replace(case.solution, converged=False)
     for name in ("7-11", "21", "conservation"):
         with pytest.raises(verify.NotApplicable, match="has not converged"):
             list(verify.claims(f"{PAPER}/{name}")[0].check(case))
+
+
+def test_a_field_that_has_no_check_fails():
+    result = dataclasses.make_dataclass("Result", ["old", "new"])(1, 2)
+    assert _compare.every_field(result, "old", "new").error == 0
+    assert _compare.every_field(result, "old").error == np.inf
+
+
+@pytest.mark.parametrize("scv", [0.1, 0.29, 1 / 3, 0.5, 1.0, 7.0])
+def test_the_oracle_fits_the_coefficient_of_variation(scv):
+    mean, square = distributions.moments(distributions.fitted(scv), 2)
+    assert_allclose(square / mean**2 - 1, scv, rtol=1e-12)
+
+
+def test_the_oracle_expands_the_mean_length_of_a_single_queue():
+    def single(x, n):
+        return [queues.Move(x[0], 1), queues.Move(x[1], -1)]
+
+    chain, k = queues.Chain(single, [1.0, 2.0], 1, 1, 6), np.arange(7)
+    # E[N] = Σ (λχ/μ)^k over k ≥ 1.
+    expected = (k > 0) * 0.5**k * np.array([np.ones(7), k, -k / 2])
+    assert_allclose(chain.counts[:, 0] @ chain.expansion(1.0, 0.0), expected.T, atol=1e-14)
 
 
 def chain_waits(model, x):

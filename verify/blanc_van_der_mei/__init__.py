@@ -1,15 +1,30 @@
 """The claims of Blanc and van der Mei (1996), on the power-series algorithm and polling."""
 
-from . import _exact, _example, _other_models, _recursion, _storage
-from ._case import case_of, cases
+from . import (
+    _exact,
+    _example,
+    _general,
+    _model,
+    _other_models,
+    _recursion,
+    _schedule,
+    _solvers,
+    _storage,
+)
+from ._case import case_of
+from ._systems import cases, first_case, smooth_cases, solved_cases, structures
 
 CLAIMS = [
+    *_model.CLAIMS,
+    *_solvers.CLAIMS,
+    *_general.CLAIMS,
+    *_schedule.CLAIMS,
     *_recursion.CLAIMS,
     *_storage.CLAIMS,
     *_example.CLAIMS,
     *_exact.CLAIMS,
     *_other_models.CLAIMS,
 ]
-GENERAL_CASES = (cases,)
+GENERAL_CASES = (cases, first_case, smooth_cases, solved_cases, structures)
 
 __all__ = ["CLAIMS", "GENERAL_CASES", "case_of", "cases"]

@@ -1,113 +1,102 @@
 """One polling system under test, with the series and the oracle for its waits."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from qjax import polling
-from qjax._arrays import host
-from qjax.polling._solve import solve_by_series_alone
 
 from .._claim import NotApplicable
-from .._findings import Finding, agree
+from .._modes import Modes
 from ..oracles import queues
-from ..oracles.polling import Polling
 from ..oracles.waits import Cycle
-
-TOLERANCE = 1e-6
-# An error estimate is not a bound, and a failed check should mean a fault.
-_ESTIMATES = 10
-EXCUSED = f"Differences of up to {_ESTIMATES} times the routes' own error estimates are excused."
-# For programs that take far longer to compile than to run.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
-_FIELDS = ("arrival_rate", "mean_service", "mean_switchover", "q")
-
-
-class Approximate(NamedTuple):
-    """What one route gives, and its own estimate of the absolute error."""
-
-    value: Any
-    error: Any = 0.0
-
-
-def within_errors(what: str, size: Any = 0.0, **routes: Approximate | None) -> Finding:
-    """How far routes differ, against their values, `size`, or what their errors allow.
-
-    The `size` of a derivative is the wait over the parameter: some derivatives are 0.
-    """
-    given = {name: route for name, route in routes.items() if route is not None}
-    allowed = _ESTIMATES * sum(route.error for route in given.values())
-    # `agree` judges a difference against a thousandth of `terms`.
-    terms = 1e3 * np.maximum(size, allowed / TOLERANCE)
-    return agree(what, terms=terms, **{name: route.value for name, route in given.items()})
+from ._compare import TOLERANCE, Approximate
+from ._description import FIELDS, Description, describe
+from ._programs import both_modes, compiled
 
 
 def flat(fields: Any) -> np.ndarray:
     """The rates, services, switchovers and q of a system or a Jacobian, end to end."""
-    return np.concatenate([getattr(fields, name) for name in _FIELDS], -1)
+    return np.concatenate([getattr(fields, name) for name in FIELDS], -1)
 
 
-def _oracle_model(system: polling.System) -> Polling:
-    def times(shapes: Any) -> list[Any]:
-        return [shape and shape.matrices() for shape in shapes]
-
-    streams = [source and (source.silent, source.arriving) for source in system.arrival_process]
-    service, switchover = times(system.service_shape), times(system.switchover_shape)
-    return Polling(len(system.q), service, switchover, system.routing, streams)
-
-
-def _moved(system: polling.System, step: Any) -> polling.System:
-    """The system along the line on which second derivatives are taken."""
-    return system._unchecked(q=system.q + step * np.cos(np.arange(len(system.q))))
-
-
-def _second_derivative(system: polling.System) -> tuple[Any, polling.Solution]:
-    def waits(step: Any) -> tuple[Any, polling.Solution]:
-        found = polling.solve(_moved(system, step), tolerance=TOLERANCE)
+def _first_derivatives(system: polling.System) -> tuple[Any, Modes, polling.Solution]:
+    def waits(system: polling.System) -> tuple[Any, polling.Solution]:
+        found = polling.solve(system)
         return found.waiting_time, found
 
-    return jax.jacfwd(jax.jacfwd(waits, has_aux=True), has_aux=True)(0.0)
+    return both_modes(waits, system)
 
 
-@functools.cache
-def _compiled(solver: Any, quickly: bool) -> Any:
-    return jax.jit(solver, compiler_options=QUICK_COMPILE if quickly else None)
+def _second_derivatives(system: polling.System, line: dict[str, Any]) -> tuple[Modes, Any]:
+    """Forward mode over forward mode, and reverse over reverse, along a line through the fields."""
+
+    def waits(step: Any) -> tuple[Any, polling.Solution]:
+        moved = {name: getattr(system, name) + step * change for name, change in line.items()}
+        found = polling.solve(system.replace(**moved), tolerance=TOLERANCE)
+        return found.waiting_time, found
+
+    def slopes(step: Any) -> tuple[Any, polling.Solution]:
+        _, first, found = both_modes(waits, step)
+        return jax.numpy.stack(first)[..., 0], found
+
+    _, second, found = both_modes(slopes, 0.0)
+    return Modes(second.forward[0, :, 0], second.reverse[1, :, 0]), found
 
 
 class Case:
-    """A system, and what the claims need to know of it. Queues with no arrivals are left out."""
+    """A system, and what the claims need to know of it. Queues with no arrivals are left out.
 
-    def __init__(self, system: polling.System, name: str) -> None:
-        self.system, self.name = host(system), name
+    The series of a seeded case must converge. That of a user's own `system` need not.
+    """
+
+    def __init__(self, given: Description, name: str, system: polling.System | None = None) -> None:
+        self.given, self.name, self.seeded = given, name, system is None
+        self.system = jax.device_get(given.system() if system is None else system)
+        self.x, self.model = np.ravel(given.x).astype(float), given.oracle()
+        self.rate, self.service, self.switchover, _ = self.x.reshape(4, -1)
+        self.used = self.rate > 0
         self.process = polling.process(self.system)
-        self.x, self.model = flat(self.system), _oracle_model(self.system)
-        self.used = self.system.arrival_rate > 0
         # The size of each parameter, by which its derivatives are compared with the others.
-        self.units = flat(self.process.parameters._unchecked(q=np.ones(len(self.used))))
+        self.units = np.append(flat(self.process.parameters)[: -len(self.used)], self.used * 0 + 1)
 
     @functools.cached_property
     def chain(self) -> queues.Chain | None:
         """The oracle's chain, if one of a size that can be solved holds nearly all the mass."""
-        if not self.system.mean_switchover.all():
+        if not self.switchover.all():
             return None
         return queues.long_enough(self.model, self.x, self.model.queues, self.model.phases)
+
+    def short_chain(self, cutoff: int) -> queues.Chain | None:
+        """The chain with room for this many customers, or for as many as can be afforded."""
+        sizes = self.model.queues, self.model.phases
+        cutoff = min(cutoff, queues.longest_cutoff(*sizes))
+        if cutoff < 2 or not self.switchover.all():
+            return None
+        return queues.Chain(self.model, self.x, *sizes, cutoff)
 
     @property
     def no_oracle(self) -> str:
         """Why there is no chain, if there is none."""
-        if not self.system.mean_switchover.all():
+        if not self.switchover.all():
             return "The oracle's Markov chain has no switchovers of 0, so it was left out."
         too_large = "A Markov chain long enough for this load is too large, so it was left out."
         return too_large if self.chain is None else ""
+
+    def need_chain(self) -> queues.Chain:
+        self.need_arrivals()
+        if self.chain is None:
+            raise NotApplicable(f"It needs the oracle. {self.no_oracle}")
+        return self.chain
 
     def cut_error(self, order: int = 0) -> np.ndarray:
         """The error in the chain's waits, or in their derivatives for a relative change."""
         assert self.chain is not None
         # The tail holds about `cutoff` customers, and varies as the load to that power.
         customers = self.chain.cut_mass * float(self.chain.cutoff) ** (order + 1)
-        return customers / self.system.arrival_rate[self.used]
+        return customers / self.rate[self.used]
 
     @functools.cached_property
     def oracle(self) -> tuple[Approximate, Approximate] | tuple[None, None]:
@@ -124,100 +113,98 @@ class Case:
 
     def need_convergence(self, found: Any, what: str) -> None:
         if not found.converged:
-            raise NotApplicable(f"The series of {what} has not converged in {found.terms} terms.")
+            stop = ArithmeticError if self.seeded else NotApplicable
+            raise stop(f"The series of {what} has not converged in {found.terms} terms.")
 
-    def _run(self, solver: Any) -> Any:
-        small = self.process.queues * self.process.phases <= 8
-        return host(_compiled(solver, small)(self.system._unchecked(queue_names=None)))
-
-    @functools.cached_property
-    def _solution(self) -> polling.Solution:
-        return self._run(solve_by_series_alone)
+    def run(self, solver: Any, *arguments: Any) -> Any:
+        """A function of the system, under `jit`."""
+        large = not self.seeded and self.process.queues * self.process.phases > 8
+        return compiled(solver, large)(self.system._unchecked(queue_names=None), *arguments)
 
     @functools.cached_property
-    def _jacobian(self) -> Any:
-        return self._run(polling.jacobian)
+    def solution(self) -> polling.Solution:
+        """What a plain call of `polling.solve` gives."""
+        return jax.device_get(polling.solve(self.system))
 
     @functools.cached_property
-    def _curvature(self) -> tuple[np.ndarray, polling.Solution]:
-        return self._run(_second_derivative)
+    def jacobian(self) -> Any:
+        """What `polling.jacobian` gives."""
+        return self.run(polling.jacobian)
+
+    @functools.cached_property
+    def traced(self) -> tuple[Any, Modes, polling.Solution]:
+        """The waits, their Jacobian in both modes, and the solution, from a traced call."""
+        return self.run(_first_derivatives)
+
+    def own_error(self, found: polling.Solution) -> Any:
+        """The error of the waits, less what `solve` adds when they break the conservation law.
+
+        That part would excuse wrong waits. The series of `moment` is the same, without the law.
+        """
+        error, wait = found.error[self.used], found.waiting_time[self.used]
+        if self.seeded:
+            return np.minimum(error, TOLERANCE * wait)
+        if self.cyclic_and_poisson and (error > TOLERANCE / 10 * wait).any():
+            residual = abs(float(polling.conservation_residual(self.system, found.waiting_time)))
+            if (error < 2 * residual * wait).any():
+                alone = self.run(_mean_lengths).error[self.used] / self.rate[self.used]
+                return np.minimum(error, alone)
+        return error
 
     def waits(self) -> Approximate:
         """The waits that `polling.solve` gives, with the series' own errors."""
         self.need_arrivals()
-        self.need_convergence(found := self._solution, "the waits")
-        return Approximate(found.waiting_time[self.used], found.error[self.used])
+        self.need_convergence(found := self.solution, "the waits")
+        return Approximate(found.waiting_time[self.used], self.own_error(found))
 
     def slopes(self) -> Approximate:
-        """Their Jacobian by autodiff, shape (queues with arrivals, 4s)."""
+        """Their Jacobian in both modes of autodiff, shape (queues with arrivals, 4s)."""
         self.waits()
-        if not self.system.mean_switchover.any():
+        if not self.switchover.any():
             raise NotApplicable("With no switchovers at all, the waits have no gradient in them.")
-        self.need_convergence(found := self._jacobian, "the derivatives")
-        return Approximate(flat(found.value)[self.used], flat(found.error)[self.used])
+        self.need_convergence(self.jacobian, "the derivatives")
+        slopes = self.traced[1].map(lambda each: each[self.used, : len(self.x)])
+        return Approximate(slopes, flat(self.jacobian.error)[self.used])
 
     def curvatures(self) -> tuple[Approximate, Approximate]:
-        """The second derivatives of the waits along a change of q: by autodiff and by the chain."""
-        size = self.waits().value
-        if self.chain is None:
-            raise NotApplicable(f"It needs the oracle. {self.no_oracle}")
-        autodiff, found = self._curvature
+        """The second derivatives of the waits along a line: by autodiff and by the chain."""
+        size, chain = self.waits().value, self.need_chain()
+        direction = (self.units * np.cos(np.arange(len(self.x))) / 2).reshape(4, -1)
+        # Near an arrival rate or a switchover of 0, the solver gives no second derivative in it.
+        scaled = np.append(self.rate * self.service, self.switchover / size.max())
+        first = 0 if scaled.min() > 1e-3 else 3
+        direction[:first] = 0
+        line = dict(zip(FIELDS[first:], direction[first:], strict=True))
+        autodiff, found = self.run(_second_derivatives, line)
         self.need_convergence(found, "the second derivatives")
-        direction = flat(_moved(self.system, 1.0)) - self.x
-        waiting = (self.chain.curvature(direction) @ self.model.waiting(self.chain))[self.used]
-        oracle = Approximate(waiting / self.system.arrival_rate[self.used], self.cut_error(2))
-        return Approximate(autodiff[self.used], TOLERANCE * size), oracle
+        # By Little's law, (λW)″ = λW″ + 2λ′W′ is the second derivative of the number who wait.
+        waiting = (chain.curvature(direction.ravel()) @ self.model.waiting(chain))[self.used]
+        slope = self.model.waits(chain)[1][self.used] @ direction.ravel()
+        oracle = (waiting - 2 * direction[0, self.used] * slope) / self.rate[self.used]
+        return (
+            Approximate(autodiff.map(lambda each: each[self.used]), TOLERANCE * size),
+            Approximate(oracle, self.cut_error(2)),
+        )
+
+    @property
+    def cyclic_and_poisson(self) -> bool:
+        """Whether the closed forms apply."""
+        return self.given.routing is None and not any(self.given.arrivals or ())
 
     def cycle(self, x: Any = None) -> Cycle:
         """The system, perhaps with other parameters, as the closed forms take it."""
-        if self.system.routing is not None or any(self.system.arrival_process):
+        if not self.cyclic_and_poisson:
             raise NotApplicable("It needs cyclic routing and Poisson arrivals.")
         rate, service, switchover, q = np.reshape(self.x if x is None else x, (4, -1))
         return Cycle(rate, service, switchover, q, self.model.scv(1), self.model.scv(0))
 
 
-def _random(rng: np.random.Generator, load: float, **given: Any) -> polling.System:
-    """Two queues, the fuller of which has this left side in the stability condition."""
-    fields: dict[str, Any] = {
-        "arrival_rate": rng.uniform(0.5, 1.5, 2),
-        "mean_service": rng.uniform(0.5, 1.5, 2),
-        "mean_switchover": rng.uniform(0.1, 0.6, 2),
-        "q": rng.uniform(0.1, 0.9, 2),
-    }
-    system = polling.System(**fields | given)
-    return system.replace(
-        arrival_rate=system.arrival_rate * load / np.max(np.asarray(polling.load(system)))
-    )
-
-
-@functools.lru_cache(maxsize=1)
-def cases(seed: int, thorough: bool) -> list[Case]:
-    """Systems of two queues. The usual ones have one shape, so they share their compilations."""
-    rng = np.random.default_rng(seed)
-    systems = {
-        "a random system": _random(rng, 0.5),
-        "an exhaustive system": _random(rng, 0.4, q=1.0),
-        "one queue with vacations": _random(rng, 0.4, arrival_rate=[1.0, 0.0]),
-        "two equal 1-limited queues": polling.System([0.25, 0.25], 1.0, 0.5, 0.0),
-    }
-    systems |= _varied(rng) if thorough else {}
-    return [Case(system, name) for name, system in systems.items()]
-
-
-def _varied(rng: np.random.Generator) -> dict[str, polling.System]:
-    bursts = polling.MarkovArrivals([[0.0, 0.5], [1.0, 0.0]], [[0.5, 0.0], [0.0, 2.0]])
-    systems = {f"random system {k}": _random(rng, rng.uniform(0.2, 0.8)) for k in range(2, 9)}
-    systems |= {
-        "a Coxian system": _random(
-            rng, 0.5, service_shape=polling.erlang(2), switchover_shape=polling.fit_shape(2.0)
-        ),
-        "Markovian routing": _random(rng, 0.5, routing=[[0.2, 0.8], [0.6, 0.4]]),
-        "routing to the longest queue": _random(rng, 0.5, routing="longest"),
-        "Markovian arrivals": _random(rng, 0.4, arrival_process=[bursts, None]),
-    }
-    return systems
+def _mean_lengths(system: polling.System) -> Any:
+    return polling.moment(system, 1)
 
 
 def case_of(system: polling.System) -> Case:
     """The case of a user's own system."""
-    return Case(system, "this model")
+    # This refuses a batch of systems, or an unstable one, in the solver's own words.
+    polling.process(system)
+    return Case(describe(jax.device_get(system)), "this model", system)

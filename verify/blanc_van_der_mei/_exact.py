@@ -11,7 +11,9 @@ from .._claim import Claim, NotApplicable
 from .._findings import Finding, agree
 from ..oracles import waits as exact
 from ..oracles.differences import complex_step
-from ._case import EXCUSED, TOLERANCE, Approximate, Case, cases, within_errors
+from ._case import Case
+from ._compare import EXCUSED, TOLERANCE, Approximate, within_errors
+from ._systems import cases, equal_queues
 
 
 def _conservation(c: Case) -> Iterator[Finding]:
@@ -35,13 +37,13 @@ def _conservation(c: Case) -> Iterator[Finding]:
     # The law holds for all parameters, so it can be differentiated. At λ = 0 that needs a wait
     # that no customer has.
     known = np.append(c.used, np.ones(3 * len(c.used), bool))
-    value = weights @ slopes.value + waits.value @ changes[:-1]
+    value = slopes.value.map(lambda each: (weights @ each + waits.value @ changes[:-1])[known])
     error = weights @ slopes.error + waits.error @ abs(changes[:-1])
     yield within_errors(
         f"The law's derivatives in {c.name}",
         total / c.units[known],
         closed_form=Approximate(changes[-1, known]),
-        autodiff=Approximate(value[known], error[known]),
+        autodiff=Approximate(value, error[known]),
     )
 
 
@@ -59,12 +61,12 @@ def _solved(c: Case, formula: Callable[[exact.Cycle], Any], directions: Any) -> 
         f"The derivatives of E[W] in {c.name}",
         value[:, None] * ((1 / c.units) @ directions),
         closed_form=Approximate(complex_step(waits, origin)),
-        autodiff=Approximate(slopes.value @ directions, slopes.error @ directions),
+        autodiff=Approximate(slopes.value.map(lambda x: x @ directions), slopes.error @ directions),
     )
 
 
 def _need_switchovers(c: Case) -> exact.Cycle:
-    if not c.system.mean_switchover.any():
+    if not c.switchover.any():
         raise NotApplicable("It needs a switchover above 0.")
     return c.cycle()
 
@@ -93,7 +95,7 @@ def _one_limited(c: Case) -> Iterator[Finding]:
 
 
 def _wait_of_five(_: None) -> Iterator[Finding]:
-    c = Case(polling.System([0.25, 0.25], 1.0, 0.5, 0.0), "two equal 1-limited queues")
+    c = equal_queues()
     formula = np.full(2, exact.symmetric_one_limited(c.cycle()))
     yield agree("E[W]", closed_form=formula, series=c.waits().value, stated_value=[5.0, 5.0])
 

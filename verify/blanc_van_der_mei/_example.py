@@ -4,19 +4,24 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from qjax import polling
-from qjax._arrays import host
-from qjax.polling._optimize import _cost_and_slope
 
-from .._claim import Claim, Erratum
+from .._claim import TYPO, Claim, Erratum
 from .._findings import Finding, agree, as_printed, fact
+from .._modes import Modes
+from ..oracles.polling import Polling
+from ..oracles.queues import Chain
+from ._programs import both_modes, program
 
 _WEIGHTS = np.array([0.4, 0.2, 0.2])
 _SHARES = np.array([1, 2, 3]) / 6
 _Q = (1.0, 0.5, 0.5)
-_MOST_TERMS = 68
+MOST_TERMS = 68
+# At ρ = 0.5, the customers beyond this many change the table by about 1e-5.
+_CUTOFF = 20
 # C(q) and ∂C/∂q in the rows M = 30 and 40 of Table III, by ρ.
 _TABLE_3 = {0.5: [0.878, -0.094, -0.003, 0.103], 0.8: [2.957, -0.452, -0.369, 0.392]}
 # What 40 terms leave of error in that table at ρ = 0.8.
@@ -37,19 +42,29 @@ def _system(load: float, q: Any, service: float = 1.0, switchover: float = 0.05)
     return polling.System(load * _SHARES / service, service, switchover, q)
 
 
-def _evaluate(system: polling.System, tolerance: float) -> np.ndarray:
-    """C(q) of (32), and then ∂C/∂q by autodiff."""
-    # This is the program that `polling.optimize` runs, so one compilation serves both tables.
-    slope, found = host(_cost_and_slope(None, _MOST_TERMS, host(system), _WEIGHTS, tolerance))
-    return np.append(_WEIGHTS @ found.waiting_time, slope)
+@program(optimized=True)
+def _cost_and_slope(system: polling.System) -> Modes:
+    def cost(q: Any) -> tuple[Any, None]:
+        found = polling.solve(system.replace(q=q), tolerance=1e-6, max_terms=MOST_TERMS)
+        return _WEIGHTS @ found.waiting_time, None
+
+    value, slope, _ = both_modes(cost, system.q)
+    return slope.map(lambda each: jnp.append(value, each))
 
 
 @functools.cache
-def _cost(load: float, q: tuple[float, ...]) -> np.ndarray:
-    return _evaluate(_system(load, q), 1e-6)
+def _cost(load: float, q: tuple[float, ...]) -> Modes:
+    """C(q) of (32), and then ∂C/∂q by autodiff."""
+    return _cost_and_slope(_system(load, q))
 
 
 def _table_3(_: None) -> Iterator[Finding]:
+    # At ρ = 0.8, a Markov chain that is long enough would have too many states.
+    x = np.concatenate([0.5 * _SHARES, [1.0] * 3, [0.05] * 3, _Q])
+    model = Polling(3)
+    waits, slopes = model.waits(Chain(model, x, 3, model.phases, _CUTOFF))
+    oracle = _WEIGHTS @ np.column_stack([waits, slopes[:, 9:]])
+    yield as_printed("C(q) and ∂C/∂q at ρ = 0.5", _TABLE_3[0.5], 1e-3, oracle=oracle)
     for load, row in _TABLE_3.items():
         found = _cost(load, _Q)
         spread = 1e-3 + 2 * _THEIR_ERROR * np.array([0, load == 0.8, 0, 0])
@@ -58,12 +73,10 @@ def _table_3(_: None) -> Iterator[Finding]:
 
 def _table_4(_: None) -> Iterator[Finding]:
     for load, (q, cost) in _TABLE_4.items():
-        best = polling.optimize(_system(load, 0.5), _WEIGHTS, max_terms=_MOST_TERMS)
-        yield fact(
-            f"The search at ρ = {load}", best.converged, best.message.rstrip("."), "autodiff"
-        )
-        yield as_printed(f"q* at ρ = {load}", q, 0.01, autodiff=best.q)
-        yield as_printed(f"C(q*) at ρ = {load}", cost, 0.001, autodiff=best.cost)
+        best = polling.optimize(_system(load, 0.5), _WEIGHTS, max_terms=MOST_TERMS)
+        yield fact(f"The search at ρ = {load}", best.converged, best.message.rstrip("."), "search")
+        yield as_printed(f"q* at ρ = {load}", q, 0.01, search=best.q)
+        yield as_printed(f"C(q*) at ρ = {load}", cost, 0.001, search=best.cost)
 
 
 def _precise(_: None) -> Iterator[Finding]:
@@ -71,25 +84,24 @@ def _precise(_: None) -> Iterator[Finding]:
         what = f"C(q) and ∂C/∂q at ρ = {load}, q = {q}"
         yield as_printed(what, row, 2e-5, autodiff=_cost(load, q))
     for load, (q, cost) in _PRECISE_OPTIMA.items():
-        found, at = _cost(load, q), np.array(q)
-        slope = found[1:]
-        found = np.append(found[0], np.where(np.where(slope > 0, at == 0, at == 1), 0.0, slope))
         what = f"C(q*), and the slopes there that no bound blocks, at ρ = {load}"
+        found = _cost(load, q).map(functools.partial(_unblocked, np.array(q)))
         yield as_printed(what, [cost, 0, 0, 0], 2e-5, autodiff=found)
 
 
+def _unblocked(q: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.append(row[0], np.where(np.where(row[1:] > 0, q == 0, q == 1), 0.0, row[1:]))
+
+
 def _means(_: None) -> Iterator[Finding]:
-    yield as_printed("C(q) at ρ = 0.5", _TABLE_3[0.5][0], 1e-3, series=_cost(0.5, _Q)[0])
+    yield as_printed("C(q) at ρ = 0.5", _TABLE_3[0.5][0], 1e-3, series=_cost(0.5, _Q).forward[0])
 
 
 def _printed_means() -> Iterator[Finding]:
-    # Read with ρ = χ, as the a_i sum to 1. Read with ρ = Σ λ_i/μ_i, the system is unstable.
-    system = polling.System(0.5 * _SHARES, 0.05, 1.0, _Q)
-    cost = _evaluate(system, 1e-3)[0]
-    yield agree("C(q) with λ = 0.5·a", series=cost, stated_value=_TABLE_3[0.5][0])
-    side = np.max(np.asarray(polling.load(_system(0.5, _Q, 0.05, 1.0))))
-    what = "the stability condition with λ scaled to a load of 0.5"
-    yield agree(what, left_side=side, limit=min(side, 1.0))
+    for load in _TABLE_3:
+        side = np.max(np.asarray(polling.load(_system(load, _Q, 0.05, 1.0))))
+        what = f"the paper's stability condition at ρ = {load}"
+        yield agree(what, left_side=side, limit=min(side, 1.0))
 
 
 CLAIMS = [
@@ -98,6 +110,9 @@ CLAIMS = [
         "The example has a mean service of 1.0 and a mean switchover of 0.05",
         _means,
         erratum=Erratum("the mean service is 0.05, and the mean switchover 1.0.", _printed_means),
+        erratum_kind=TYPO,
+        note="Our copy has 1/μ⁰ = 1.0 and 1/μ¹ = 0.05, where μ⁰ is the rate of a switchover. With "
+        "the two superscripts exchanged, the converged rows of Tables III and IV follow.",
     ),
     Claim(
         "blanc-van-der-mei/table-3",

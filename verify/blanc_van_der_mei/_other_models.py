@@ -5,11 +5,9 @@ rate of arrivals who choose, each queue's own arrival rate, and each server's ra
 and when it works alone.
 """
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,8 +16,9 @@ from qjax.psa import formulas
 
 from .._claim import Claim
 from .._findings import Finding, agree
+from .._modes import Modes
 from ..oracles.queues import Chain, Move
-from ._case import QUICK_COMPILE
+from ._programs import both_modes, program
 
 _TERMS = 40
 
@@ -49,9 +48,12 @@ def _moves(x: np.ndarray, n: np.ndarray) -> Iterator[Move]:
         yield Move(np.where(n[:, other] == 0, x[5 + j], x[3 + j]), -1, j)
 
 
-@functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
-def _autodiff(process: psa.Process) -> Any:
-    return psa.jacobian(process, _lengths, _TERMS).value
+@program()
+def _autodiff(process: psa.Process) -> tuple[np.ndarray, Modes, None]:
+    def lengths(x: Any) -> tuple[Any, None]:
+        return psa.expectation(process._unchecked(parameters=x), _lengths, _TERMS).value, None
+
+    return both_modes(lengths, process.parameters)
 
 
 def _three_routes(x: np.ndarray) -> Iterator[Finding]:
@@ -60,16 +62,18 @@ def _three_routes(x: np.ndarray) -> Iterator[Finding]:
     chain = Chain(_moves, x, 2, 1, cutoff=50)
     recursion = formulas.derivative_series(process, _lengths, _TERMS)
     powers = (2 * load / (1 + load)) ** np.arange(_TERMS + 1)
+    lengths, slopes, _ = _autodiff(process)
     name = f"at the rates {x.round(2).tolist()}"
     yield agree(
         f"∂E[N]/∂rates {name}",
         closed_form=np.tensordot(powers, recursion.derivatives, 1),
-        autodiff=_autodiff(process),
+        autodiff=slopes,
         oracle=chain.counts.T @ chain.gradient(),
     )
     yield agree(
         f"E[N] {name}",
         closed_form=powers @ recursion.coefficients,
+        series=lengths,
         oracle=chain.counts.T @ chain.law,
     )
 

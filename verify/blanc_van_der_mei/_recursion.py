@@ -5,21 +5,27 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qjax import polling, psa
 from qjax._arrays import host
 from qjax.psa import formulas
 
-from .._claim import Claim, Erratum, NotApplicable
+from .._claim import WRONG, Claim, Erratum, NotApplicable
 from .._findings import Finding, agree
+from .._modes import Modes
 from ..oracles.differences import complex_step
 from ..oracles.markov import stationary
-from ._case import EXCUSED, QUICK_COMPILE, TOLERANCE, Approximate, Case, cases, within_errors
+from ._case import Case
+from ._compare import EXCUSED, TOLERANCE, Approximate, within_errors
+from ._programs import both_modes, program
+from ._systems import cases, smooth_cases
 
 _COMPARED_TERMS, _SUMMED_TERMS = 12, 36
 # Steps of the NumPy recursion: a few seconds.
 _WORK = 10**8
+_SWITCHOVERS = np.array([1.0, 3.0])
 
 
 def _lengths(n: Any, phase: Any) -> Any:
@@ -84,69 +90,87 @@ def _against(what: str, size: Any, closed_form: Any, oracle: Any, **ours: Any) -
         yield within_errors(what, size, **ours, oracle=oracle)
 
 
-@functools.partial(jax.jit, static_argnums=1, compiler_options=QUICK_COMPILE)
-def _differentiated_series(process: psa.Process, terms: int) -> tuple[Any, Any]:
-    def coefficients(parameters: Any) -> tuple[Any, Any]:
-        found = psa.series(process._unchecked(parameters=parameters), _lengths, terms)
-        return found.coefficients, found.coefficients
+def _phases(n: Any, phase: Any) -> Any:
+    """Whether the system is empty, in each of the first two phases."""
+    return (phase == np.arange(2)) & (n.sum() == 0)
 
-    return jax.jacfwd(coefficients, has_aux=True)(process.parameters)
+
+def _lengths_and_phases(n: Any, phase: Any) -> Any:
+    return jnp.append(n, _phases(n, phase))
+
+
+@program(static=(1,))
+def _differentiated_series(process: psa.Process, terms: int) -> Modes:
+    """The coefficients, each followed by its derivatives: (terms + 1, s + 2, 1 + R)."""
+
+    def coefficients(parameters: Any) -> tuple[Any, None]:
+        moved = process._unchecked(parameters=parameters)
+        return psa.series(moved, _lengths_and_phases, terms).coefficients, None
+
+    values, slopes, _ = both_modes(coefficients, process.parameters)
+    return slopes.map(lambda each: jnp.dstack([values, each]))
 
 
 def _coefficients(c: Case) -> Iterator[Finding]:
     c.need_arrivals()
     found = _closed_form(c, formulas.derivative_series)
     terms = min(_COMPARED_TERMS, len(found.coefficients) - 1)
-    tree, values = host(_differentiated_series(c.process, terms))
-    slopes = np.dstack([leaf.reshape(*values.shape, -1) for leaf in jax.tree.leaves(tree)])
+    closed_form = np.dstack([found.coefficients, found.derivatives])[: terms + 1]
+    series = _differentiated_series(c.process, terms)
+    autodiff = series.map(lambda each: each[:, :-2])
     entries = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(c.process.parameters)])
     units = np.append(c.units, np.where(entries == 0, 1.0, abs(entries))[len(c.units) :])
-    # Each coefficient is a sum of earlier ones with both signs.
-    size = np.maximum.accumulate(abs(values).max(1, keepdims=True)) * np.ones(values.shape)
-    yield agree(
-        f"f_r(k) for r ≥ 0 and k ≤ {terms} in {c.name}",
-        terms=10 * size[..., None] / np.append(1, units),
-        closed_form=np.dstack([found.coefficients, found.derivatives])[: terms + 1],
-        autodiff=np.dstack([values, slopes]),
-    )
+    # Each coefficient is a sum of earlier ones with both signs. Those of single states, such as
+    # the empty ones, can be far larger than those of the means.
+    size = np.maximum.accumulate(abs(series.forward * np.append(1, units)).max((1, 2)))
+    size = size[:, None, None]
+    size = 10 * size / np.append(1, units) * np.ones(closed_form.shape)
+    what = f"f_r(k) for r ≥ 0 and k ≤ {terms} in {c.name}"
+    yield agree(what, terms=size, closed_form=closed_form, autodiff=autodiff)
+    if (chain := c.short_chain(terms)) is not None:
+        oracle = chain.counts.T @ chain.expansion(c.model.load(c.x).max(), gain=1.0)
+        part = tuple(map(slice, oracle.shape))
+        # The solver raises an arrival rate of 0 by a share of 1e-8, and the oracle does not.
+        size = size[part] * (1.0 if c.used.all() else 1e5)
+        yield agree(
+            f"f_r(k) in λ, β, σ and q, for k ≤ {chain.cutoff} in {c.name}",
+            terms=size,
+            closed_form=closed_form[part],
+            autodiff=autodiff.map(lambda each: each[part]),
+            oracle=oracle,
+        )
 
 
-def _phases(n: Any, phase: Any) -> Any:
-    return phase == np.arange(2)
-
-
-def _round_trip_slopes(system: polling.System) -> np.ndarray:
+def _round_trip_slopes() -> np.ndarray:
     """∂P(Φ)/∂σ in the 0-process, where the server only switches."""
 
     def law(switchover: np.ndarray) -> np.ndarray:
         return stationary(np.array([[-1, 1], [1, -1]]) / switchover[:, None])
 
-    return complex_step(law, system.mean_switchover)
-
-
-def _idle_system() -> polling.System:
-    return polling.System([0.1, 0.1], 1.0, [1.0, 3.0], 0.5)
+    return complex_step(law, _SWITCHOVERS)
 
 
 def _empty_states(_: None) -> Iterator[Finding]:
-    system = _idle_system()
-    found = formulas.derivative_series(polling.process(system), _phases, 0)
-    slopes = found.derivatives[0, :, 4:6]
-    yield agree("b_r(0; 0, φ)", closed_form=slopes, oracle=_round_trip_slopes(system))
+    process = polling.process(polling.System([0.1, 0.1], 1.0, _SWITCHOVERS, 0.5))
+    yield agree(
+        "b_r(0; 0, φ)",
+        closed_form=formulas.derivative_series(process, _phases, 0).derivatives[0, :, 4:6],
+        autodiff=_differentiated_series(process, _COMPARED_TERMS).map(lambda f: f[0, -2:, 5:7]),
+        oracle=_round_trip_slopes(),
+    )
 
 
 def _printed_empty_states() -> Iterator[Finding]:
-    system = _idle_system()
     # (17) for the first phase with y = 0, and (19).
-    equations = np.array([[1, -1] / system.mean_switchover, [1, 1]])
+    equations = np.array([[1, -1] / _SWITCHOVERS, [1, 1]])
     printed = np.linalg.solve(equations, np.zeros((2, 2)))
     what = "b_r(0; 0, φ) in the mean switchovers (1, 3) of two queues"
-    yield agree(what, printed=printed, oracle=_round_trip_slopes(system))
+    yield agree(what, printed=printed, oracle=_round_trip_slopes())
 
 
 def _second(c: Case) -> Iterator[Finding]:
     autodiff, oracle = c.curvatures()
-    yield within_errors(f"∂²E[W] along a change of q in {c.name}", autodiff=autodiff, oracle=oracle)
+    yield within_errors(f"∂²E[W] along a line in {c.name}", autodiff=autodiff, oracle=oracle)
 
 
 CLAIMS = [
@@ -169,7 +193,9 @@ CLAIMS = [
         "y_r(0; φ) = Σ_ψ u_r(0, ψ, φ)·b_0(0; 0, ψ) − u_r(0, φ, ψ)·b_0(0; 0, φ)",
         _empty_states,
         erratum=Erratum("y_r(0; φ) = 0.", _printed_empty_states),
-        note="The two agree where the 0-process does not depend on the parameter, as with q.",
+        erratum_kind=WRONG,
+        note="The paper's own (15) has these terms at k = 0, and section 1 lets u depend on the "
+        "parameter. The two forms agree where the 0-process does not, as with q in its example.",
     ),
     Claim(
         "blanc-van-der-mei/21",
@@ -183,7 +209,7 @@ CLAIMS = [
         "blanc-van-der-mei/second-derivatives",
         "The series gives higher derivatives too (section 4)",
         _second,
-        cases,
+        smooth_cases,
         tolerance=TOLERANCE,
         note=EXCUSED,
     ),

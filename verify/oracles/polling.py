@@ -12,13 +12,13 @@ from .queues import Chain, Move
 _SWITCHING, _SERVING = 0, 1
 
 
-def _unit_time(shape: Any) -> tuple[np.ndarray, np.ndarray]:
+def unit_time(shape: Any) -> tuple[np.ndarray, np.ndarray]:
     """(start, generator) of a phase-type time, rescaled to mean 1."""
     start, generator = (np.array(part, float) for part in shape or ([1.0], [[-1.0]]))
     return start, generator * (start @ np.linalg.solve(-generator, np.ones(len(start))))
 
 
-def _unit_stream(stream: Any) -> tuple[np.ndarray, np.ndarray]:
+def unit_stream(stream: Any) -> tuple[np.ndarray, np.ndarray]:
     """(D0, D1) of a Markovian arrival process, rescaled to rate 1. D0's diagonal is not read."""
     silent, arriving = (np.array(part, float) for part in stream or ([[-1.0]], [[1.0]]))
     np.fill_diagonal(silent, 0.0)
@@ -49,8 +49,8 @@ class Polling:
         plain = [None] * queues
         self.queues = queues
         self.routing = np.roll(np.eye(queues), 1, axis=1) if routing is None else routing
-        self.times = [[_unit_time(t) for t in each or plain] for each in (switchover, service)]
-        self.streams = [_unit_stream(stream) for stream in arrivals or plain]
+        self.times = [[unit_time(t) for t in each or plain] for each in (switchover, service)]
+        self.streams = [unit_stream(stream) for stream in arrivals or plain]
         servers = [
             (activity, queue, stage)
             for activity in (_SWITCHING, _SERVING)
@@ -65,6 +65,17 @@ class Polling:
         """The squared coefficients of variation of the switchovers (0) or the services (1)."""
         inverses = [(start, np.linalg.inv(generator)) for start, generator in self.times[activity]]
         return np.array([2 * (start @ inverse @ inverse).sum() - 1 for start, inverse in inverses])
+
+    def load(self, x: np.ndarray) -> np.ndarray:
+        """The share of time that service needs, and switching, when each queue in turn is long."""
+        rate, service, switchover, q = np.reshape(x, (4, self.queues))
+        visits = rate * (1 - q)
+        if isinstance(self.routing, str):
+            return np.full(self.queues, rate @ service + visits @ switchover)
+        # The mean switching time from one visit to the next, by first-step analysis.
+        routing, eye = np.array(self.routing, float), np.eye(self.queues)
+        trips = [np.linalg.solve(eye - routing * (1 - at), routing @ switchover) @ at for at in eye]
+        return rate @ service + visits * trips
 
     def _next_queue(self, queue: int, n: np.ndarray) -> np.ndarray:
         """Where the server goes from a queue when it leaves the counts n behind, shape (S, s)."""

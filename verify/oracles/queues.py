@@ -76,7 +76,7 @@ class Chain:
         self._edges = self._edges[used]
         self._source, self._target = place[source[used]], place[target[used]]
         self.counts, self.phase = self._vectors[kept // phases], kept % phases
-        self._solve()
+        self.law, self._response = self._solve(self._rates(self.at))
 
     def _list_edges(self, phases: int) -> tuple[np.ndarray, np.ndarray]:
         vectors = self._vectors
@@ -102,8 +102,9 @@ class Chain:
         flow, size = weights[self._source] * rates, len(weights)
         return np.bincount(self._target, flow, size) - np.bincount(self._source, flow, size)
 
-    def _solve(self) -> None:
-        size, rates = len(self.phase), self._rates(self.at)
+    def _solve(self, rates: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The law for these rates, and a function that gives the y with yQ + inflow = 0 = Σy."""
+        size = len(self.phase)
         moves = sparse.csr_array((rates, (self._source, self._target)), (size, size))
         moves.eliminate_zeros()
         _, label = csgraph.connected_components(moves, connection="strong")
@@ -116,19 +117,20 @@ class Chain:
         leak = np.zeros(size)
         leak[recurrent[self.counts[recurrent].sum(1).argmin()]] = rates.max(initial=0.0) or 1.0
         system = sparse.csc_array(sparse.diags_array(moves.sum(1) + leak) - moves.T)
-        self._factors = splu(
+        factors = splu(
             system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
-        law = self._factors.solve(leak)
-        self.law = law / law.sum()
-        imbalance = abs(self._inflow(self.law, rates)).max()
-        if not imbalance <= _RESIDUAL * (self.law * moves.sum(1)).max():
+        law = factors.solve(leak)
+        law /= law.sum()
+        imbalance = abs(self._inflow(law, rates)).max()
+        if not imbalance <= _RESIDUAL * (law * moves.sum(1)).max():
             raise ArithmeticError(f"The balance equations are off by {imbalance:.3g}.")
 
-    def _response(self, inflow: np.ndarray) -> np.ndarray:
-        """The y with yQ + inflow = 0 and Σy = 0."""
-        y = self._factors.solve(inflow)
-        return y - y.sum() * self.law
+        def response(inflow: np.ndarray) -> np.ndarray:
+            y = factors.solve(inflow)
+            return y - y.sum() * law
+
+        return law, response
 
     def _along(self, direction: Any) -> Callable[[Any], np.ndarray]:
         return lambda step: self._rates(self.at + step * np.asarray(direction))
@@ -150,6 +152,30 @@ class Chain:
         first = self._inflow(self.slope(direction), complex_step(rates, 0.0))
         return self._response(2 * first + self._inflow(self.law, second_derivative(rates, 0.0)))
 
+    def expansion(self, load: float, gain: float) -> np.ndarray:
+        """The Taylor coefficients of `law`, then of its derivatives: (cutoff + 1, states, 1 + R).
+
+        Arrival rates are multiplied by χ/`load`, and the variable is θ = (1 + G)χ/(1 + Gχ), where
+        G is `gain`. The cut changes none of these coefficients, as a lost arrival is of the order
+        `cutoff` + 1. With Q = Q₀ + χQ₁, the balance equations are π(A + θB) = 0 for A = (1 + G)Q₀
+        and B = Q₁ − GQ₀. So π_k A + π_(k−1) B = 0, which is solved on the whole chain at once.
+        """
+        level = self.counts.sum(1)
+        arrival = level[self._target] > level[self._source]
+        rates = np.vstack([self._rates(self.at), complex_step(self._rates, self.at).T])
+        a, b = rates * ~arrival * (1 + gain), rates * np.where(arrival, 1 / load, -gain)
+        (empty, response), flow = self._solve(a[0]), self._inflow
+        found, last = [], np.zeros((len(rates), len(level)))
+        for k in range(self.cutoff + 1):
+            value = response(flow(last[0], b[0])) if k else empty
+            slopes = [
+                response(flow(value, a[r]) + flow(last[0], b[r]) + flow(last[r], b[0]))
+                for r in range(1, len(rates))
+            ]
+            last = np.array([value, *slopes])
+            found.append(last.T)
+        return np.array(found)
+
     @property
     def decay(self) -> float:
         """The largest ratio of P(|N| = l + 1) to P(|N| = l) in the upper half of the levels."""
@@ -165,7 +191,7 @@ class Chain:
         return float(edge / (1 - self.decay)) if self.decay < 1 else math.inf
 
 
-def _longest(queues: int, phases: int) -> int:
+def longest_cutoff(queues: int, phases: int) -> int:
     """The largest cutoff that takes a second or two. Factors fill in across each level."""
     cutoff = 0
     while (
@@ -183,7 +209,7 @@ def long_enough(
 
     None if no affordable chain cuts off less than `least`.
     """
-    longest = _longest(queues, phases)
+    longest = longest_cutoff(queues, phases)
     if longest < 6:
         return None
     cutoff = min(12, longest)
