@@ -166,7 +166,7 @@ class Chain:
         parts = [(np.full(len(n), True), i, i, chance), (wakes, i, j, chance)]
         for other in range(self.servers):
             k, working = np.full(len(n), other), self.busy[n, other] & (i != other)
-            kappa = np.ones(len(n), rates.dtype)
+            kappa = np.ones(len(n), chance.dtype)
             scaled = working & (on_waking | ~wakes)
             kappa[scaled] = rates[n[scaled], other] / rates[after[scaled], other]
             parts += [(working, k, k, chance * kappa), (working, i, k, chance * (1 - kappa))]

@@ -11,6 +11,7 @@ from qjax import control
 from .._claim import Claim
 from .._findings import Finding, agree
 from ..oracles.control import Chain, all_states
+from ..oracles.control_cycle import solve_cycle
 from ..oracles.control_policies import (
     Candidates,
     Cost,
@@ -134,6 +135,20 @@ def _finite(seed: int) -> Iterator[Finding]:
         )
         oracle = iterate(s.chain, _convex, _listed(actions), start, max_steps=steps)
         yield from _compare(f"a given start and max_steps={steps}", policy, oracle, True)
+    yield _long_cycle(s.rng)
+
+
+def _long_cycle(rng: np.random.Generator) -> Finding:
+    """Over 8,192 states the cost is evaluated in blocks. This chain keeps to where two meet."""
+    states = np.array(all_states(2, 8195))
+    rates = rng.uniform(0.9, 1.1, states.shape) * [1.3, 1.9]
+    costs, net = _concave(states, rates), control.Network([[0, 1], [1, 0]], 8195)
+    law = solve_cycle(rates, costs)[0]
+    return agree(
+        f"the value of the only policy in {len(states):,} states",
+        policy_iteration=control.policy_iteration(net, _concave, actions=rates[:, None]).value,
+        oracle=law @ costs / (law @ (rates * (states > 0)).sum(1)),
+    )
 
 
 def _bounded(seed: int) -> Iterator[Finding]:
