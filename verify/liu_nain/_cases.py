@@ -14,7 +14,7 @@ from . import _networks
 from ._case import Case
 
 # The derivatives of `solve` are slow to compile, and other kinds reach the same rules.
-_ONLY_LISTED = (_networks.switching, _networks.open, _networks.one_class, _networks.few_customers)
+_ONLY_LISTED = (_networks.switching, _networks.open, _networks.one_class, _networks.no_waiting)
 _CURVED = (_networks.closed, _networks.open)
 
 

@@ -155,6 +155,39 @@ def _truncated(c: Case) -> Iterator[Finding]:
         yield fact(f"the cut of {what}", true, detail, "solver", "oracle")
 
 
+def _indicators(c: Case) -> Iterator[Finding]:
+    """(3.2) and (3.10) for a Φ of station 0, which has rates. Class 1 has no table of factors."""
+    states = c.need_states()
+    own = states.counts[:, 0]
+    with_table = Case(
+        c.net,
+        c.fields | {"arrival_factor": (None, np.ones(4), c.fields["arrival_factor"][2])},
+        c.name,
+    )
+    by_factor = {"arrival_factor": (None, np.eye(4)[2], np.zeros(3))}
+    for phi, values in (
+        (bcmp.OfQueue(bcmp.Batched(rising), 0), rising(own.sum(1))),
+        (bcmp.OfStation(bcmp.Batched(rising), 0), rising(own)),
+    ):
+
+        def mean(fields: Any, values: np.ndarray = values) -> Any:
+            return states.weights(fields) @ values
+
+        terms, name = mean(c.fields) * c.customers, type(phi).__name__
+        yield agree(
+            f"∂/∂α(2) of an {name} in {c.name}",
+            terms=terms,
+            closed_form=formulas.by_rate(c.net, phi, 0, 2, cutoff=c.cutoff),
+            oracle=c.slope(mean, c.along("rates", (0, 1)), 1.0, 1),
+        )
+        yield agree(
+            f"∂/∂γ(2) of an {name} in {c.name}",
+            terms=terms,
+            closed_form=formulas.by_arrival_factor(c.net, phi, 1, 2, cutoff=c.cutoff),
+            oracle=with_table.slope(mean, by_factor, 1.0, 1),
+        )
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _declared(net: bcmp.Network, _: Any) -> dict[str, Any]:
     """The mean of a declared polynomial that depends on the network, which is built afresh."""
@@ -210,6 +243,12 @@ PARTICULAR = [
         "liu-nain/cutoff",
         "A mean with a cutoff is that of the states kept, and cut bounds the others' probability",
         _truncated,
+        of_kinds(kinds.mixed),
+    ),
+    Claim(
+        "liu-nain/indicators",
+        "by_rate and by_arrival_factor hold for a Φ of one station, and beyond a table's end",
+        _indicators,
         of_kinds(kinds.mixed),
     ),
     Claim(

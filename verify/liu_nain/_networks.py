@@ -157,7 +157,7 @@ def multi_server(rng: np.random.Generator, make: Any = bcmp) -> Any:
 
 
 def few_customers(rng: np.random.Generator, make: Any = bcmp) -> Any:
-    """One closed class, with a server for every customer at one of its stations."""
+    """One closed class, at stations with one, several and infinitely many servers."""
     return make.Network(
         rng.uniform(0.3, 1.2, (4, 1)),
         visits=rng.uniform(0.5, 2, (4, 1)),
@@ -165,6 +165,11 @@ def few_customers(rng: np.random.Generator, make: Any = bcmp) -> Any:
         think_time=rng.uniform(0.5, 2),
         servers=[3, math.inf, 1, 5],
     )
+
+
+def no_waiting(rng: np.random.Generator, make: Any = bcmp) -> Any:
+    """Single servers, and a station with a server for each customer."""
+    return make.closed(rng.uniform(0.3, 1.2, (3, 2)), [3, 2], servers=[1, 5, 1])
 
 
 def two_stations(rng: np.random.Generator, make: Any = bcmp) -> Any:

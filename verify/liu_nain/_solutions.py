@@ -14,7 +14,7 @@ from qjax import bcmp
 from qjax.bcmp import _ladder
 
 from .._claim import Claim, NotApplicable
-from .._findings import Finding, fact
+from .._findings import Finding, agree, fact
 from ..oracles import network_approximations, network_measures
 from ..oracles import networks as oracle
 from . import _networks as kinds
@@ -50,6 +50,8 @@ def _traffic(c: Case) -> Iterator[Finding]:
     found = {"visit_ratios": bcmp.visit_ratios(c.net), "demands": bcmp.demands(c.net)}
     yield from same_fields(c, "the traffic", found, {"visit_ratios": c.visits, "demands": c.load})
     if np.ndim(routing := c.fields["routing"]) == 4:
+        again = bcmp.visit_ratios(c.net.replace(routing=routing))
+        yield agree(f"θ of a copy of {c.name}", solver=again, oracle=c.visits)
         labels = np.array(bcmp.find_chains(routing))
         together = oracle.joined_classes(routing)
         true = (labels[:, None] == labels) == together
@@ -156,7 +158,7 @@ GENERAL = [
         "liu-nain/schweitzer",
         "The method schweitzer solves Schweitzer's equations, and has their derivatives",
         functools.partial(_approximation, method="schweitzer"),
-        of_kinds(kinds.multi_server, kinds.few_customers),
+        of_kinds(kinds.multi_server, kinds.no_waiting),
         tolerance=1e-7,
         note=_APPROXIMATE,
     ),
