@@ -62,8 +62,8 @@ def transposed(real):
 
 def slopes_scaled(factor):
     def fault(real):
-        def wrong(*args):
-            found = real(*args)
+        def wrong(*args, **options):
+            found = real(*args, **options)
             return found._replace(derivatives=factor * found.derivatives)
 
         return wrong
@@ -134,20 +134,8 @@ def test_a_model_is_checked_by_three_routes():
     report = verify.check(polling.System(*X, queue_names=["a", "b"]))
     outcomes = {short(o): o for o in report.outcomes}
     assert report.ok
-    assert set(outcomes) == {
-        *[
-            "system",
-            "process",
-            "solve",
-            "jacobian",
-            "tail",
-            "7-11",
-            "15-22",
-            "21",
-            "second-derivatives",
-            "conservation",
-        ]
-    }
+    public = {"system", "process", "solve", "jacobian", "tail"}
+    assert set(outcomes) == public | {"7-11", "15-22", "21", "second-derivatives", "conservation"}
     assert set(outcomes["21"].routes) == EVERY_ROUTE
     assert all(each.reason for each in report.skipped)
 

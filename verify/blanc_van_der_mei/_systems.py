@@ -76,7 +76,6 @@ def first_case(seed: int, thorough: bool) -> list[Case]:
     return cases(seed, thorough)[: None if thorough else 1]
 
 
-@functools.lru_cache(maxsize=1)
 def structures(seed: int, thorough: bool) -> list[Case]:
     """Systems with every kind of time, arrival process and routing."""
     rng = np.random.default_rng(seed)
