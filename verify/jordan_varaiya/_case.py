@@ -51,7 +51,7 @@ class Case:
 
     def __init__(self, fields: dict[str, Any], name: str, brief: bool = False) -> None:
         self.lam, self.mu = (np.array(fields[k], float) for k in ("arrival_rate", "service_rate"))
-        self.fields = fields | {"arrival_rate": self.lam, "service_rate": self.mu}
+        self.fields: dict[str, Any] = fields | {"arrival_rate": self.lam, "service_rate": self.mu}
         self.name, self.brief, self.load = name, brief, self.lam / self.mu
         self.varied = np.sort(np.argsort(-self.load, kind="stable")[:_MOST_VARIED])
         self._most = min(_MOST_STATES, _MOST_ENTRIES // len(self.lam))

@@ -71,6 +71,12 @@ def with_capacity(c: Case, resource: int, units: float) -> dict[str, np.ndarray]
     return c.at(capacity=capacity).exact
 
 
+def _spare_units(seed: int, thorough: bool) -> list[Case]:
+    """The networks to size, and links on which one more unit lets in no request."""
+    short = cases_of(short_link)(seed, thorough)
+    return _sized(seed, thorough) + [c.at(capacity=[n]) for c in short for n in (6, np.inf)]
+
+
 def _marginal_revenue(c: Case) -> Iterator[Finding]:
     more = [
         with_capacity(c, k, units + 1)["throughput"] for k, units in enumerate(c.fields["capacity"])
@@ -119,7 +125,7 @@ CLAIMS = [
         "jordan-varaiya/marginal-revenue",
         "A unit of a resource is worth the change in Σ r_i·L_i that it brings",
         _marginal_revenue,
-        _sized,
+        _spare_units,
     ),
     Claim(
         "jordan-varaiya/least-capacity",

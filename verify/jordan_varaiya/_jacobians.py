@@ -19,6 +19,7 @@ Fields = Mapping[str, Any]
 # A function of a network that gives a dataclass or a named tuple of arrays.
 Solver = Callable[[loss.Network], Any]
 
+_UNIT_AT_ZERO = 1e-40
 # These programs run a few times each, so optimizing them costs more than it saves.
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jaxlib.__version__.startswith("0.10."):
@@ -63,7 +64,7 @@ def _program(solver: Solver) -> Callable[..., Any]:
             1.0 * ((leaf == k) & (jnp.arange(x.size) == index)).reshape(x.shape)
             for k, x in enumerate(leaves)
         ]
-        (row,) = jax.linear_transpose(linear, net)(structure.unflatten(seeds))
+        (row,) = jax.linear_transpose(linear, net)(jax.tree.unflatten(structure, seeds))
         return results, linear(tangent), row
 
     return jax.jit(run, compiler_options=QUICK)
@@ -113,8 +114,10 @@ def by_complex_step(
     names = list(measures(fields))
 
     def moved(by: Parameter, value: np.ndarray) -> np.ndarray:
-        found = measures(by.moved(fields, value))
-        return np.concatenate([np.ravel(found[name])[entries(name)] for name in names])
+        # At 0 a derivative may be 0 too, and the usual step would leave its square in its place.
+        unit = 1.0 if by.value(fields) else _UNIT_AT_ZERO
+        found = measures(by.moved(fields, unit * value))
+        return np.concatenate([np.ravel(found[name])[entries(name)] for name in names]) / unit
 
     columns = [complex_step(functools.partial(moved, p), p.value(fields)) for p in parameters]
     ends = np.cumsum([len(entries(name)) for name in names])

@@ -39,7 +39,7 @@ def links(rng: np.random.Generator) -> Arguments:
 def varying_arrivals(rng: np.random.Generator) -> Arguments:
     """An Engset service, one with any factors f(x_i) and a Poisson one, under a predicate."""
     arrivals = {"sources": [4, math.inf, None], "arrival_factor": [None, _factors(rng), None]}
-    return _random(rng, [[1, 2, 3]], [9], states=_allowed, **arrivals)
+    return _random(rng, [[1, 2, 3]], [8], states=_allowed, **arrivals)
 
 
 def varying_departures(rng: np.random.Generator) -> Arguments:

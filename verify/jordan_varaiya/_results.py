@@ -82,8 +82,8 @@ def _jacobian(c: Case) -> Iterator[Finding]:
     for field in dataclasses.fields(loss.Solution):
         if (name := field.name) not in ("method", "residual") and len(c.entries(name)):
             size = 1 if name == "log_g" else c.solved[name][c.entries(name)]
-            # At an arrival rate of 0, the complex step of 1e-20 itself moves the measures.
-            floor = UNDERFLOW if c.lam.all() else 1e-20
+            # At an arrival rate of 0, the complex step of 1e-60 itself moves the measures.
+            floor = UNDERFLOW if c.lam.all() else 1e-60
             terms = np.outer(size + floor, _count_over_parameter(c))
             yield agree(f"the Jacobian of {name} in {c.name}", terms=terms, **c.jacobian(name))
 
@@ -144,6 +144,11 @@ def _traced_distribution() -> Any:
 def _distribution(c: Case) -> Iterator[Finding]:
     chain = c.need_bounded()
     yield agree(f"the states in {c.name}", solver=loss.states(c.net), oracle=chain.states)
+    if callable(c.fields.get("states")):
+        # A predicate is listed only as far as the capacity, so a larger one must list it again.
+        wider = {"capacity": [2 * units for units in c.fields["capacity"]]}
+        found, exact = loss.states(c.net.replace(**wider)), c.at(**wider).need_chain().states
+        yield agree(f"the states at twice the capacity in {c.name}", solver=found, oracle=exact)
     routes = {"solver": loss.distribution(c.net), "oracle": chain.law(c.fields)}
     if not c.brief or c.fields.get("shared_speed") is not None:
         routes["traced solver"] = _traced_distribution()(c.net)
