@@ -94,11 +94,13 @@ def level_mean(blocks: Callable[[int], tuple[np.ndarray, ...]], top: int, endles
     beyond = np.linalg.inv(eye - rate)
     mass = beyond.sum(1)
     moment = top * mass + rate @ beyond @ mass
-    censored = within + rate @ down
+    censored, unit = within + rate @ down, 1.0
     for k in range(top - 1, -1, -1):
         up, within, lower = blocks(k)
         rate = up @ np.linalg.inv(-_with_diagonal(censored, down))
-        mass, moment = 1 + rate @ mass, k + rate @ moment
+        mass, moment = unit + rate @ mass, k * unit + rate @ moment
+        # Only their ratio is needed, and they overflow where the level is seldom low.
+        mass, moment, unit = (x / mass.max() for x in (mass, moment, unit))
         censored, down = within + rate @ down, lower
     empty = _null_vector(_with_diagonal(censored))
     return empty @ moment / (empty @ mass)
@@ -255,8 +257,8 @@ def heavy_load(rng: np.random.Generator) -> Model:
 
 # Each family, and how many of every 50 models are its own.
 FAMILIES: dict[str, tuple[Callable[[np.random.Generator], Model], int]] = {
-    "Bursty arrivals, one queue": (one_bursty_queue, 10),
-    "Bursty arrivals, two queues": (two_bursty_queues, 2),
+    "Bursty arrivals, one queue": (one_bursty_queue, 11),
+    "Bursty arrivals, two queues": (two_bursty_queues, 1),
     "Bursty arrivals, finite buffer": (bursty_buffer, 5),
     "One finite buffer": (one_buffer, 6),
     "Two finite buffers": (two_buffers, 4),
