@@ -60,12 +60,12 @@ def same_slopes(
     expected = reference(c.fields) if reference else values
     names = [name for name in values if name in expected and np.isfinite(expected[name]).all()]
     if reference:
-        flat = c.slope(
-            lambda fields: np.concatenate([np.ravel(v) for v in map(reference(fields).get, names)]),
-            direction,
-            1.0,
-            order,
-        )
+
+        def flattened(fields: Any) -> np.ndarray:
+            found = reference(fields)
+            return np.concatenate([np.ravel(found[name]) for name in names])
+
+        flat = c.slope(flattened, direction, 1.0, order)
         parts = np.split(flat, np.cumsum([values[name].size for name in names]))
     for k, name in enumerate(names):
         forward, theirs = slopes[order - 1][name], None
