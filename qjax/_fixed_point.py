@@ -1,7 +1,13 @@
-"""Fixed points by damped Newton steps, differentiated implicitly."""
+"""Fixed points by damped Newton steps, differentiated implicitly.
+
+The plain iteration x ← step(x) is safe but can need thousands of steps near saturation, and
+Newton's method is fast but can leave the domain. Damping blends the two, and follows how well the
+linear model foretold the last step. The derivative comes from one linear solve at the solution, so
+it costs the same however many steps the search took.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +18,16 @@ _AIM, _MOST_STEPS = 1e-14, 1000
 
 Step = Callable[[jax.Array, Any], jax.Array]
 Solve = Callable[[jax.Array, Any, Any, jax.Array], jax.Array]
+
+
+class _Search(NamedTuple):
+    iteration: Any
+    damping: jax.Array
+    x: jax.Array
+    # step(x) − x
+    gap: jax.Array
+    # Whether the residual is negligible and has stopped falling, so that only rounding is left.
+    settled: Any
 
 
 def fixed_point(step: Step, solve: Solve) -> Callable[[Any, jax.Array], Any]:
@@ -28,8 +44,8 @@ def fixed_point(step: Step, solve: Solve) -> Callable[[Any, jax.Array], Any]:
 
     @jax.custom_jvp
     def search(inputs: Any, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, damping, x, gap, _ = state
+        def advance(state: _Search) -> _Search:
+            damping, x, gap = state.damping, state.x, state.gap
             move = solve(x, inputs, damping, gap)
             new_gap = step(x + move, inputs) - (x + move)
             old, new = size(gap, x), size(new_gap, x + move)
@@ -40,17 +56,17 @@ def fixed_point(step: Step, solve: Solve) -> Callable[[Any, jax.Array], Any]:
             damping = jnp.where(good, damping / 3, 5 * damping + old / 1000)
             settled = (old < TOLERANCE / 100) & ~(new < old / 2)
             x, gap = jnp.where(good, x + move, x), jnp.where(good, new_gap, gap)
-            return count + 1, damping, x, gap, settled
+            return _Search(state.iteration + 1, damping, x, gap, settled)
 
-        def unfinished(state: tuple[Any, ...]) -> jax.Array:
-            count, _, x, gap, settled = state
-            return (count < _MOST_STEPS) & (size(gap, x) > _AIM) & ~settled
+        def unfinished(state: _Search) -> jax.Array:
+            far = size(state.gap, state.x) > _AIM
+            return (state.iteration < _MOST_STEPS) & far & ~state.settled
 
         # A start that is nearly right needs no damping, which would only take steps to wear off.
         gap = step(start, inputs) - start
-        first = 0, jnp.minimum(size(gap, start), 1.0) ** 2, start, gap, False
-        _, _, x, gap, _ = jax.lax.while_loop(unfinished, advance, first)
-        return x, size(gap, x)
+        first = _Search(0, jnp.minimum(size(gap, start), 1.0) ** 2, start, gap, False)
+        last = jax.lax.while_loop(unfinished, advance, first)
+        return last.x, size(last.gap, last.x)
 
     @search.defjvp
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:

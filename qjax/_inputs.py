@@ -133,6 +133,11 @@ def names(name: str, value: Sequence[str] | None, size: int, member: str) -> tup
     return given
 
 
+def no_message(*index: int) -> str:
+    """The message of a rule that is judged only under a trace, where it gives NaN and no error."""
+    return ""
+
+
 class Checks:
     """Rules on a model's values. A concrete fault raises; a traced one turns results to NaN."""
 

@@ -1,7 +1,17 @@
 """Loops that run as one piece of machine code, and their derivatives.
 
-XLA's CPU runtime dispatches each operation of a loop body on its own, which costs more than the
-arithmetic in a recursion over single states. It fuses whole loops only when it deems them small.
+Recursions such as mean value analysis take millions of steps with a few additions in each. XLA's
+CPU runtime dispatches each operation of a loop body on its own, which then costs ten times the
+arithmetic. It compiles a whole loop into one function only when it deems the loop small, and
+`kernel` marks a call as small whatever its size.
+
+The mark is not a documented interface, so `pyproject.toml` allows only the versions of JAX that
+were tried. It also has a price, which the rest of this module pays:
+
+- The compiler for such calls knows only plain arithmetic, slices and loops. `row`, `put` and
+  `total` are the forms of indexing, updating and summing that it accepts.
+- Reverse-mode autodiff would store every step. `differentiable` attaches a tangent and an adjoint,
+  each a native loop too.
 """
 
 from collections.abc import Callable
@@ -42,7 +52,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         leaves, structure = jax.tree.flatten(results[0])
         smallest = min(leaf.size for leaf in leaves if leaf.dtype == float)
-        # Every small one, since the caller may drop some.
+        # The 0 is added to every small result, since the caller may drop some of them.
         tied = [
             leaf + 0.0 * results[1]
             if leaf.dtype == float and leaf.size <= max(smallest, 10**4)
@@ -92,7 +102,9 @@ def differentiable(
 
     def linear(x: Any, y: Any, kept: Any, dx: Any) -> Any:
         # A linear solve is JAX's one public way to give a linear map T its own transpose, so dy
-        # is taken from the triangular system u = dx, v - T·u = 0.
+        # is taken from the triangular system u = dx, v - T·u = 0. JAX solves it with `tangent` in
+        # forward mode, and its transpose with `adjoint` in reverse mode. It reads the matrix
+        # itself, which `reference` states, only to differentiate once more.
         flat, unflatten_x = ravel_pytree(dx)
         outputs, unflatten_y = ravel_pytree(y)
         size = len(flat)
@@ -113,6 +125,7 @@ def differentiable(
         )
         return unflatten_y(solution[size:])
 
+    # A plain solve should not pay for keeping anything, so only the derivative calls `keeping`.
     with_kept, without = jax.custom_jvp(keeping), jax.custom_jvp(plain)
 
     @with_kept.defjvp

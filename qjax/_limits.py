@@ -5,12 +5,24 @@ import functools
 import os
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from qjax._errors import ModelError, TooLargeError
 
 _GIB = 2**30
 # Arithmetic steps: several minutes of one core.
 _WORK_LIMIT = 5 * 10**11
+
+_Choice = TypeVar("_Choice")
+
+
+class Cost(NamedTuple):
+    """What a computation would take, as the arguments of `require_room`."""
+
+    size: str = ""
+    remedy: str = ""
+    numbers: int = 0
+    work: int = 0
 
 
 @functools.cache
@@ -61,3 +73,10 @@ def require_room(size: str, remedy: str, numbers: int, work: int = 0) -> None:
     else:
         cost = f"about {Decimal(work):.1e} steps, and the limit is {_work_limit():.0e}"
     raise TooLargeError(f"The model is too large: {size} would take {cost}. {remedy}")
+
+
+def cheapest(costs: dict[_Choice, Cost]) -> _Choice:
+    """The choice with the least work among those that fit, the first on a tie, or a refusal."""
+    best = min(costs, key=lambda c: (not fits(costs[c].numbers, costs[c].work), costs[c].work))
+    require_room(*costs[best])
+    return best

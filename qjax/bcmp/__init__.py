@@ -1,10 +1,10 @@
 """Product-form queueing networks, after Liu and Nain (1991)."""
 
 from qjax.bcmp import formulas
-from qjax.bcmp._covariance import covariance
-from qjax.bcmp._expectation import Expectation, Marginal, expectation, marginal, moment
 from qjax.bcmp._model import Network, closed, mixed, open, routed
-from qjax.bcmp._phi import Batched, OfQueue, OfStation, Polynomial
+from qjax.bcmp._moments.covariance import covariance
+from qjax.bcmp._moments.expectation import Expectation, Marginal, expectation, marginal, moment
+from qjax.bcmp._moments.state_functions import Batched, OfQueue, OfStation, Polynomial
 from qjax.bcmp._solve import Solution, demands, solve, visit_ratios
 from qjax.bcmp._traffic import find_chains
 

@@ -1,16 +1,16 @@
-"""The static structure of a network: its chains, and which stations queue."""
+"""The structure of a network: its chains, and which stations queue.
 
-from __future__ import annotations
+A chain is a set of classes that customers switch among. It is closed if it has a population, and
+open if its customers arrive and leave. Without class switching, each class is a chain.
+"""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax._arrays import Values, namespace
-
-if TYPE_CHECKING:
-    from qjax.bcmp._model import Network
+from qjax.bcmp._fields import NetworkFields
 
 TOO_LARGE = (
     "Merge classes that behave alike, or approximate the means: give method='linearizer' or "
@@ -38,7 +38,7 @@ class Chain(NamedTuple):
         return self.population if self.closed else self.limit
 
 
-def chains_of(net: Network) -> list[Chain]:
+def chains_of(net: NetworkFields) -> list[Chain]:
     """The network's chains, in the order of their first classes."""
     chains = []
     for label in range(max(net.chains) + 1):
@@ -56,22 +56,22 @@ def chains_of(net: Network) -> list[Chain]:
     return chains
 
 
-def membership(net: Network) -> np.ndarray:
+def membership(net: NetworkFields) -> np.ndarray:
     """(classes, chains): 1 where the class belongs to the chain."""
     return np.eye(max(net.chains) + 1)[list(net.chains)]
 
 
-def closed_classes(net: Network) -> np.ndarray:
+def closed_classes(net: NetworkFields) -> np.ndarray:
     """(classes,): whether the class belongs to a closed chain."""
     return np.array([chain.closed for chain in chains_of(net)])[list(net.chains)]
 
 
-def most_customers(net: Network) -> float:
+def most_customers(net: NetworkFields) -> float:
     """The most customers that the network can hold."""
     return sum(math.inf if chain.bound is None else chain.bound for chain in chains_of(net))
 
 
-def final_factor(net: Network) -> Values:
+def final_factor(net: NetworkFields) -> Values:
     """(chains,): γ(m) as m grows without end. It is 0 for a chain that cannot grow so."""
     values = [
         0.0 if chain.bound is not None else 1.0 if chain.factor is None else chain.factor[-1]
@@ -80,12 +80,12 @@ def final_factor(net: Network) -> Values:
     return namespace(values).asarray(values)
 
 
-def pure_delays(net: Network) -> np.ndarray:
+def pure_delays(net: NetworkFields) -> np.ndarray:
     """(stations,): whether customers pass the station without meeting each other."""
     return np.isinf(net.servers) & np.array([table is None for table in net.rates])
 
 
-def settled_at(net: Network, station: int) -> int:
+def settled_at(net: NetworkFields, station: int) -> int:
     """The number of customers from which the solver holds a queueing station's rate constant."""
     table = net.rates[station]
     servers = net.servers[station]
@@ -95,7 +95,7 @@ def settled_at(net: Network, station: int) -> int:
     return int(min(max(servers, 1 if table is None else len(table)), most + 1))
 
 
-def total_rates(net: Network, station: int, present: np.ndarray) -> Values:
+def total_rates(net: NetworkFields, station: int, present: np.ndarray) -> Values:
     """The paper's α(j) at each j in `present`, all 1 or more."""
     table = net.rates[station]
     busy = np.minimum(present, net.servers[station]).astype(float)

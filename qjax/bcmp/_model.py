@@ -4,14 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from qjax import _inputs, _paths
+from qjax import _inputs
 from qjax._arrays import ArrayLike, Values, device, host, is_traced
 from qjax._errors import ModelError, suggest
-from qjax._pytree import Model, static
 from qjax.bcmp import _rules, _traffic
+from qjax.bcmp._fields import NetworkFields
 
 DISCIPLINES = ("ps", "fcfs", "lcfs", "is")
 
@@ -19,7 +18,7 @@ DISCIPLINES = ("ps", "fcfs", "lcfs", "is")
 Tables = Sequence[ArrayLike | None] | Mapping[int, ArrayLike] | None
 
 
-class Network(Model):
+class Network(NetworkFields):
     """An open, closed or mixed network of M stations and R classes.
 
     `closed`, `open`, `mixed` and `routed` are shorter ways to build one. Times, rates and
@@ -49,23 +48,6 @@ class Network(Model):
             solved as one with this many servers. `Solution.cut` bounds the effect.
         station_names, class_names: used in messages.
     """
-
-    service_time: jax.Array
-    arrival_rate: jax.Array
-    think_time: jax.Array
-    visits: jax.Array | None
-    routing: jax.Array | None
-    entry: jax.Array | None
-    rates: tuple[jax.Array | None, ...]
-    arrival_factor: tuple[jax.Array | None, ...]
-    population: tuple[int | None, ...] = static()
-    chains: tuple[int, ...] = static()
-    servers: tuple[float, ...] = static()
-    discipline: tuple[str, ...] = static()
-    limit: tuple[int | None, ...] = static()
-    delay_cutoff: int = static()
-    station_names: tuple[str, ...] | None = static()
-    class_names: tuple[str, ...] | None = static()
 
     def __init__(
         self,
@@ -108,12 +90,6 @@ class Network(Model):
         _rules.check_structure(self)
         _rules.check(host(self))
         self._set(**vars(device(self)))
-
-    def _station(self, index: int) -> str:
-        return _paths.place("stations", self.station_names, index)
-
-    def _class(self, index: int) -> str:
-        return _paths.place("classes", self.class_names, index)
 
     def _class_counts(self, name: str, value: ArrayLike) -> tuple[int | None, ...]:
         given = _inputs.each(name, value, self.service_time.shape[1], "class")
@@ -191,7 +167,7 @@ class Network(Model):
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
-    names = list(Network.__annotations__)
+    names = list(NetworkFields.__annotations__)
     for key in options:
         if key not in names:
             raise ModelError(f"{key} is not an option of a network. {suggest(key, names)}")

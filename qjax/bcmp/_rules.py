@@ -1,26 +1,21 @@
 """What makes a network invalid, and what to say about it."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from qjax._arrays import Values, is_traced, namespace
 from qjax._errors import ModelError
-from qjax._inputs import ROUNDING, Checks
+from qjax._inputs import ROUNDING, Checks, no_message
 from qjax.bcmp import _chains, _traffic
-
-if TYPE_CHECKING:
-    from qjax.bcmp._model import Network
+from qjax.bcmp._fields import NetworkFields
 
 # A load this close to 1 is 1 up to the rounding of its own factors, as in 10 * 0.1.
 _FULL = 1 - 1e-14
 
 
-def check_structure(net: Network) -> None:
+def check_structure(net: NetworkFields) -> None:
     """Refuse options that do not fit their chain."""
     for chain in _chains.chains_of(net):
         for name in ("limit", "arrival_factor"):
@@ -37,23 +32,23 @@ def check_structure(net: Network) -> None:
                 )
 
 
-def check(net: Network) -> tuple[Checks, _traffic.Traffic]:
+def check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
     """Apply every rule on values. The traffic comes back too, since the rules need it."""
     if not all(map(is_traced, jax.tree.leaves(net))):
         return _check(net)
     checks, (valid, traffic) = Checks(), _check_traced(net)
-    checks.refuse(~valid, str)
+    checks.refuse(~valid, no_message)
     return checks, traffic
 
 
 @jax.jit
-def _check_traced(net: Network) -> tuple[jax.Array, _traffic.Traffic]:
+def _check_traced(net: NetworkFields) -> tuple[jax.Array, _traffic.Traffic]:
     """Every solver starts here, so one trace serves all the programs of a shape."""
     checks, traffic = _check(net)
     return checks.guard(np.True_), traffic
 
 
-def _check(net: Network) -> tuple[Checks, _traffic.Traffic]:
+def _check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
     checks = Checks()
     _check_signs(net, checks)
     if net.routing is not None:
@@ -73,11 +68,11 @@ def _check(net: Network) -> tuple[Checks, _traffic.Traffic]:
     return checks, traffic
 
 
-def _pair(net: Network, station: int, class_: int) -> str:
+def _pair(net: NetworkFields, station: int, class_: int) -> str:
     return f"{net._class(class_)} at {net._station(station)}"
 
 
-def _check_signs(net: Network, checks: Checks) -> None:
+def _check_signs(net: NetworkFields, checks: Checks) -> None:
     checks.nonnegative(net.service_time, lambda i, r: f"The demand or time of {_pair(net, i, r)}")
     checks.nonnegative(net.arrival_rate, lambda r: f"{net._class(r)}.arrival_rate")
     checks.nonnegative(net.think_time, lambda r: f"{net._class(r)}.think_time")
@@ -106,7 +101,7 @@ def _check_signs(net: Network, checks: Checks) -> None:
     )
 
 
-def _check_routing(net: Network, checks: Checks) -> None:
+def _check_routing(net: NetworkFields, checks: Checks) -> None:
     stations, classes = net.service_time.shape
     matrix = _traffic.routing_matrix(net)
     entry: Values = net.entry
@@ -142,7 +137,7 @@ def _check_routing(net: Network, checks: Checks) -> None:
             "chain. Take chains from bcmp.find_chains(routing)."
         ),
     )
-    paths = _traffic.routes(net)
+    paths = _traffic.absorbing_chain(net)
     leads = np.isin(np.arange(classes), [each.lead for each in _chains.chains_of(net)])
     used = paths.sources * xp.where(closed | leads, 1.0, net.arrival_rate)
     reached = _traffic.closure(paths.moves > 0, used.ravel() > 0)
@@ -174,7 +169,7 @@ def _check_routing(net: Network, checks: Checks) -> None:
     )
 
 
-def _check_stations(net: Network, traffic: _traffic.Traffic, checks: Checks) -> None:
+def _check_stations(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -> None:
     xp = namespace(net)
     times = net.service_time
     kinds, servers = np.array(net.discipline), np.array(net.servers)
@@ -205,7 +200,7 @@ def _check_stations(net: Network, traffic: _traffic.Traffic, checks: Checks) -> 
     )
 
 
-def _check_load(net: Network, traffic: _traffic.Traffic, checks: Checks) -> None:
+def _check_load(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -> None:
     if _chains.most_customers(net) < math.inf:
         return
     xp = namespace(net)
@@ -220,7 +215,7 @@ def _check_load(net: Network, traffic: _traffic.Traffic, checks: Checks) -> None
     checks.refuse(offered >= capacity * _FULL, lambda i: _overload(net, i, offered[i], capacity[i]))
 
 
-def _overload(net: Network, station: int, offered: float, capacity: float) -> str:
+def _overload(net: NetworkFields, station: int, offered: float, capacity: float) -> str:
     place, servers = net._station(station), net.servers[station]
     if not math.isfinite(offered):
         return f"{place} has a load beyond the range of floats. Rescale its times and rates."
@@ -249,6 +244,6 @@ def _overload(net: Network, station: int, offered: float, capacity: float) -> st
     )
 
 
-def _flow(net: Network, arrival_rate: np.ndarray) -> np.ndarray:
-    paths = _traffic.routes(net)
-    return _traffic.spread(paths, paths.sources * arrival_rate)
+def _flow(net: NetworkFields, arrival_rate: np.ndarray) -> np.ndarray:
+    paths = _traffic.absorbing_chain(net)
+    return _traffic.visits_from(paths, paths.sources * arrival_rate)

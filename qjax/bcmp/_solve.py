@@ -11,14 +11,14 @@ import numpy as np
 from qjax._arrays import at_most_one, device, host, is_traced, ratio
 from qjax._errors import ModelError
 from qjax._fixed_point import TOLERANCE
-from qjax._inputs import choice, require_x64
-from qjax.bcmp import _approximate, _chains, _convolution, _mva, _rules, _traffic
+from qjax._inputs import choice, no_message, require_x64
+from qjax._solution import BaseSolution, label, residual_within, solution
+from qjax.bcmp import _chains, _methods, _rules, _traffic
 from qjax.bcmp._model import Network
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+@solution
+class Solution(BaseSolution):
     """The means of a network with M stations, R classes and L chains.
 
     Attributes:
@@ -38,6 +38,8 @@ class Solution:
             for every network without a load-dependent delay.
         residual: how far an approximation is from solving its own equations, not its error.
         method: "exact", or the approximation that was asked for.
+        algorithm: what ran: "mva" or "convolution" if exact, and otherwise the approximation.
+        converged: whether `residual` is negligible. That of an exact solution is 0.
     """
 
     log_g: jax.Array
@@ -52,12 +54,9 @@ class Solution:
     chain_response_time: jax.Array
     cut: jax.Array
     residual: jax.Array
-    method: str = dataclasses.field(metadata={"static": True})
-
-    @property
-    def converged(self) -> jax.Array:
-        """Whether `residual` is negligible. That of an exact solution is 0."""
-        return device(host(self.residual) <= TOLERANCE)
+    method: str = label()
+    algorithm: str = label("")
+    converged = residual_within(TOLERANCE)
 
 
 def solve(net: Network, *, method: str = "exact") -> Solution:
@@ -72,9 +71,9 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     1.333333
     """
     require_network(net)
-    solution = _solve(net, choice("method", method, ("exact", *_approximate.METHODS)))
-    explain_nan(net, solution.cut)
-    return solution
+    found = _solve(net, choice("method", method, tuple(_methods.ALGORITHMS)))
+    explain_nan(net, found.cut)
+    return found
 
 
 def require_network(net: Any) -> None:
@@ -106,44 +105,42 @@ def chain_loads(net: Network, traffic: _traffic.Traffic) -> tuple[jax.Array, jax
 
 @functools.partial(jax.jit, static_argnums=1)
 def _solve(net: Network, method: str = "exact") -> Solution:
+    """From routing to loads, from loads to the chains' means, and from those to the classes'."""
     checks, traffic = _rules.check(net)
-    load, think = chain_loads(net, traffic)
-    residual = jnp.zeros(())
-    if method != "exact":
-        means, residual = _approximate.means(net, load, think, method)
-    elif _mva.applies(net):
-        means = _mva.means(net, load, think)
-    else:
-        means = _convolution.means(net, load, think, checks)
+    algorithm = _methods.for_means(net, method)
+    means = algorithm.means(net, *chain_loads(net, traffic), checks)
     chain, member = np.array(net.chains), _chains.membership(net)
     class_load = net.service_time * traffic.flow
-    pace = means.pace[chain]
+    throughput_factor = means.throughput_factor[chain]
     # Written per visit, a time has its limit at an arrival rate of 0, not 0/0.
-    stay = ratio(net.service_time * traffic.visits * means.crowding[:, chain], pace)
+    stay = ratio(
+        net.service_time * traffic.visits * means.queue_per_load[:, chain], throughput_factor
+    )
     residence_time = ratio(stay, traffic.starts)
-    busy = class_load * means.busy[:, chain]
+    busy = class_load * means.busy_per_load[:, chain]
     closed = _chains.closed_classes(net)
     rate = jnp.where(closed @ member > 0, 1.0, net.arrival_rate @ member)
-    solution = Solution(
+    found = Solution(
         log_g=means.log_g,
-        throughput=traffic.start_flow * pace,
+        throughput=traffic.start_flow * throughput_factor,
         response_time=residence_time.sum(0),
-        queue_length=class_load * means.crowding[:, chain],
+        queue_length=class_load * means.queue_per_load[:, chain],
         utilization=jnp.where(np.isinf(net.servers), busy.sum(1), at_most_one(busy.sum(1))),
         class_utilization=busy,
         residence_time=residence_time,
-        station_throughput=traffic.flow * pace,
-        chain_throughput=rate * means.pace,
+        station_throughput=traffic.flow * throughput_factor,
+        chain_throughput=rate * means.throughput_factor,
         chain_response_time=stay.sum(0) @ member,
-        cut=means.cut,
-        residual=residual,
+        cut=jnp.asarray(means.cut, float),
+        residual=jnp.asarray(means.residual, float),
         method=method,
+        algorithm=algorithm.NAME,
     )
-    checks.refuse(~jnp.isfinite(means.log_g + residence_time.sum() + pace.sum()), str)
-    solution = checks.guard(solution, net)
-    return (
-        solution if method == "exact" else dataclasses.replace(solution, log_g=jnp.float64("nan"))
+    checks.refuse(
+        ~jnp.isfinite(means.log_g + residence_time.sum() + throughput_factor.sum()), no_message
     )
+    found = checks.guard(found, net)
+    return found if method == "exact" else dataclasses.replace(found, log_g=jnp.float64("nan"))
 
 
 def visit_ratios(net: Network) -> jax.Array:

@@ -1,8 +1,11 @@
-"""The traffic equations (2.7): from routing to visit ratios and loads."""
+"""The traffic equations: from routing to visit ratios and loads.
 
-from __future__ import annotations
+The visit ratios θ solve θ = q + θP, equation (2.7) of Liu and Nain (1991), where P is the routing
+over the pairs (station, class) and q says where jobs enter. A closed chain has no q, so its routing
+is cut open at its entry, and θ counts the visits of one cycle.
+"""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,9 +15,7 @@ from qjax._arrays import ArrayLike, Values, constant, is_traced, known, namespac
 from qjax._errors import ModelError
 from qjax.bcmp._chains import chains_of, closed_classes, membership
 from qjax.bcmp._elimination import expected_visits
-
-if TYPE_CHECKING:
-    from qjax.bcmp._model import Network
+from qjax.bcmp._fields import NetworkFields
 
 # What a row of probabilities can lack of 1 from the rounding of 64-bit floats alone.
 _NOISE = 1e-14
@@ -66,7 +67,7 @@ def closure(moves: Values, seeds: Values) -> Values:
     return pair[0]
 
 
-def routing_matrix(net: Network) -> Values:
+def routing_matrix(net: NetworkFields) -> Values:
     """The routing as a square matrix over the pairs (station, class)."""
     stations, classes = net.service_time.shape
     _limits.require_room(
@@ -82,7 +83,7 @@ def routing_matrix(net: Network) -> Values:
     return routing.reshape(stations * classes, stations * classes)
 
 
-class Routes(NamedTuple):
+class AbsorbingChain(NamedTuple):
     """The routing cut open so that every job ends, over the pairs (station, class)."""
 
     # Moves within a job: those that end a closed chain's cycle are removed.
@@ -95,7 +96,7 @@ class Routes(NamedTuple):
     trapped: Values
 
 
-def routes(net: Network) -> Routes:
+def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     """Turn each closed chain into an open one that ends on returning to its entry."""
     matrix = routing_matrix(net)
     xp = namespace(matrix, net.entry)
@@ -119,10 +120,10 @@ def routes(net: Network) -> Routes:
     returns = xp.where(cut, matrix, 0.0).sum(1) + (sums[:, 0] == 0)
     exits = xp.where(in_closed, returns, leaves)
     ends = exits > np.where(in_closed, 0.0, _inputs.ROUNDING)
-    return Routes(moves, exits, sources, ~closure(moves.T > 0, ends))
+    return AbsorbingChain(moves, exits, sources, ~closure(moves.T > 0, ends))
 
 
-def spread(paths: Routes, sources: Values) -> Values:
+def visits_from(paths: AbsorbingChain, sources: Values) -> Values:
     """Solve θ = q + θP for each q in `sources` (..., M, R)."""
     xp = namespace(paths, sources)
     # No job reaches a trap in a valid model, but its rows would make the system singular.
@@ -131,20 +132,20 @@ def spread(paths: Routes, sources: Values) -> Values:
     return expected_visits(moves, exits, sources.reshape(-1, len(moves))).reshape(sources.shape)
 
 
-def traffic(net: Network) -> Traffic:
+def traffic(net: NetworkFields) -> Traffic:
     """Solve the traffic equations."""
     xp = namespace(net)
     closed = closed_classes(net)
     rate = xp.where(closed, 1.0, net.arrival_rate)
     if net.visits is not None:
         return Traffic(net.visits, np.ones(len(closed)), net.visits * rate, rate)
-    paths = routes(net)
+    paths = absorbing_chain(net)
     mates = membership(net) @ membership(net).T
     # A chain with no arrivals is described by a lone customer, of its first class.
     first = np.isin(np.arange(len(closed)), [chain.lead for chain in chains_of(net)])
     share = xp.where(closed, 1.0, xp.where(mates @ rate > 0, ratio(rate, mates @ rate), first))
     sources = paths.sources * xp.stack([share, rate])[:, None, :]
-    flows = spread(paths, sources)
+    flows = visits_from(paths, sources)
     own = np.tile(np.arange(len(closed)), len(net.service_time))
     switched = flows.reshape(2, -1) @ (paths.moves * (own[:, None] != own))
     starts = sources.sum(1) + xp.where(closed & first, 0.0, switched.reshape(flows.shape).sum(1))

@@ -9,7 +9,7 @@ Each `by_...` function gives ∂E[Φ]/∂x for one parameter x, and takes:
 The formulas divide by x, so they refuse x = 0, where `jax.grad` still works.
 """
 
-from qjax.bcmp._applications import (
+from qjax.bcmp._formulas.applications import (
     cost_by_time,
     delay_throughput_by_class_time,
     log_constant_by_time,
@@ -19,7 +19,7 @@ from qjax.bcmp._applications import (
     sharing_throughput_by_class_time,
     throughput_by_time,
 )
-from qjax.bcmp._theorems import (
+from qjax.bcmp._formulas.theorems import (
     by_arrival_factor,
     by_arrival_rate,
     by_chain_rate,

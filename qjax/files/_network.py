@@ -7,7 +7,8 @@ from typing import Any
 from qjax import _paths, bcmp
 from qjax._arrays import Values, host
 from qjax._errors import ModelError, TooLargeError
-from qjax.bcmp import _chains, _form
+from qjax.bcmp import _chains
+from qjax.bcmp._lattice import product_form
 from qjax.files import _network_routing, _network_tables
 from qjax.files._family import Covariance, Family, Focus, Table
 from qjax.files._network_schema import NetworkSection
@@ -175,7 +176,7 @@ class NetworkFamily(Family):
         return [*blocks, solution.log_g, solution.cut], converged
 
     def is_small(self, model: Any) -> bool:
-        cells = math.prod(top + 1 for top in _form.tops_of(model))
+        cells = math.prod(top + 1 for top in product_form.lattice_bounds(model))
         terms = sum(
             1 if delay else _chains.settled_at(model, i)
             for i, delay in enumerate(_chains.pure_delays(model))

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import factorial
 
 from qjax import bcmp
-from qjax.bcmp import _pairs
-from qjax.bcmp._recursion import Recursion
+from qjax.bcmp import _methods
+from qjax.bcmp._lattice.mean_values import MeanValueRecursion
 
 
 def everything(function):
@@ -30,7 +30,7 @@ def everything(function):
 def test_the_fast_rules_equal_ordinary_autodiff(stations, population):
     rng = np.random.default_rng(0)
     loads = rng.uniform(0.1, 1, (len(population), stations)), rng.uniform(0, 1, len(population))
-    recursion = Recursion(stations, population)
+    recursion = MeanValueRecursion(stations, population)
     fast, plain = (everything(f)(loads) for f in (recursion.run, recursion.by_levels))
     assert_allclose(ravel_pytree(fast)[0], ravel_pytree(plain)[0], rtol=1e-12, atol=1e-13)
 
@@ -48,7 +48,7 @@ def test_a_gradient_with_no_room_for_the_table_is_recomputed(monkeypatch):
 def test_second_moments_by_recursion_match_the_list_of_states():
     demands = np.array([[0.3, 0.0, 0.5], [0.7, 0.4, 0.2], [0.9, 0.6, 0.1]])
     net = bcmp.closed(demands, [2, 4, 1], think_time=[0.0, 1.5, 0.3], servers=[1, np.inf, 1])
-    assert _pairs.applies(net)
+    assert _methods.for_second_moments(net).NAME == "mva"
     # Each class spreads over the stations and thinking. Only single servers count orderings.
     loads = np.vstack([demands, [0.0, 1.5, 0.3]])
     spreads = [[x for x in np.ndindex((n + 1,) * 4) if sum(x) == n] for n in (2, 4, 1)]

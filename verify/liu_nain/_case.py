@@ -10,7 +10,7 @@ import numpy as np
 
 from qjax import bcmp
 from qjax._arrays import host, namespace
-from qjax.bcmp._expectation import Measure
+from qjax.bcmp._moments.expectation import Measure
 
 from .._claim import NotApplicable
 from .._findings import Finding, agree

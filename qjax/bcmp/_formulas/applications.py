@@ -7,12 +7,12 @@ from qjax import _inputs
 from qjax._arrays import ArrayLike, Values, device, host, namespace
 from qjax._errors import ModelError
 from qjax.bcmp import _chains, _rules, _traffic
-from qjax.bcmp._covariance import load_sensitivity
-from qjax.bcmp._listing import Mark
+from qjax.bcmp._formulas.theorems import Terms
 from qjax.bcmp._model import Network
-from qjax.bcmp._phi import Batched, OfQueue, OfStation, Polynomial
+from qjax.bcmp._moments.covariance import load_sensitivity
+from qjax.bcmp._moments.enumeration import Statistic
+from qjax.bcmp._moments.state_functions import Batched, OfQueue, OfStation, Polynomial
 from qjax.bcmp._solve import explain_nan, require_network
-from qjax.bcmp._theorems import Terms
 
 
 def _queue_length(net: Network, station: int) -> Terms:
@@ -70,7 +70,7 @@ def queue_length_by_time_twice(net: Network, station: int) -> jax.Array:
     """(4.5): ∂²E|X_i|/∂τ_i² = [Cov(|X_i|, |X_i|²) - (1 + 2·E|X_i|)·Var|X_i|]/τ_i²."""
     t = _queue_length(net, station)
     queue = t.queue(station)
-    square = [Mark(a.cells + b.cells) for a in queue for b in queue]
+    square = [Statistic(a.cells + b.cells) for a in queue for b in queue]
     spread = t.cov(square) - (1 + 2 * t.measure.mean(t.phi)) * t.cov(queue)
     return t.result(spread / t.common_time(station) ** 2)
 
@@ -83,7 +83,7 @@ def _class_throughput(t: Terms, of: tuple[int, int], by: tuple[int, int]) -> jax
         for i, r in (of, by)
     )
     direct = (tuple(of) == by) * t.measure.mean(t.phi) / own**2
-    return t.result(t.cov([Mark((by,))]) / (own * other) - direct)
+    return t.result(t.cov([Statistic((by,))]) / (own * other) - direct)
 
 
 def _pair(net: Network, pair: tuple[int, int]) -> tuple[int, int]:

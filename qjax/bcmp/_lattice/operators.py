@@ -1,9 +1,10 @@
 """Arrays over the numbers of customers that the chains hold, and the operators on them.
 
-A chain is one axis, with cells 0 to its `top`. A station acts as a power series in the operator
-S = Σ_l d_l·z_l, where z_l adds a customer to chain l. A bounded chain loses what passes its top.
-In an endless chain the top cell stands for "this many or more", which is exact because its
-arrival rate no longer changes there; a chain with a constant rate needs that one cell alone.
+A chain is one axis, with cells from 0 to its bound. The operator z_l adds a customer to chain l, by
+shifting an array along that axis. A station acts as a power series in S = Σ_l d_l·z_l, so applying
+the series convolves the station with the array. A closed or limited chain loses what passes its
+bound. In an unbounded chain the last cell stands for "this many or more", which is exact because
+its arrival rate no longer changes there. A chain with a constant rate needs that one cell alone.
 """
 
 import math
@@ -22,24 +23,27 @@ SMALL_TABLE = 4096
 
 
 class Lattice:
-    """The cells of chains with these tops, flattened with the longest axis last.
+    """The cells of chains with these bounds, flattened with the longest axis last.
 
-    The chains in `bounded` are known never to be endless, which spares their part of the program.
+    The chains in `bounded` are closed or limited. Knowing that before the run spares their part of
+    the program.
     """
 
-    def __init__(self, tops: list[int], endless: jax.Array, bounded: Sequence[int] = ()) -> None:
-        self.tops = np.array(tops)
-        self.endless = endless
-        self._open = [k for k in range(len(tops)) if k not in bounded]
-        self.axes = [int(k) for k in np.argsort(tops, kind="stable") if tops[k] > 0]
-        self.size = math.prod(top + 1 for top in tops)
-        self.strides = np.zeros(len(tops), int)
+    def __init__(
+        self, bounds: list[int], unbounded: jax.Array, bounded: Sequence[int] = ()
+    ) -> None:
+        self.bounds = np.array(bounds)
+        self.unbounded = unbounded
+        self._open = [k for k in range(len(bounds)) if k not in bounded]
+        self.axes = [int(k) for k in np.argsort(bounds, kind="stable") if bounds[k] > 0]
+        self.size = math.prod(bound + 1 for bound in bounds)
+        self.strides = np.zeros(len(bounds), int)
         for place, chain in enumerate(self.axes):
-            self.strides[chain] = math.prod(tops[k] + 1 for k in self.axes[place + 1 :])
+            self.strides[chain] = math.prod(bounds[k] + 1 for k in self.axes[place + 1 :])
 
     def held(self, chain: int) -> Values:
         """The chain's count in each cell."""
-        stride, length = max(int(self.strides[chain]), 1), int(self.tops[chain]) + 1
+        stride, length = max(int(self.strides[chain]), 1), int(self.bounds[chain]) + 1
         if self.size <= SMALL_TABLE:
             return np.arange(self.size) // stride % length
         return jax.lax.rem(jax.lax.div(jnp.arange(self.size), stride), length)
@@ -52,22 +56,24 @@ class Lattice:
         return product
 
     def read(self, values: jax.Array, held: Values) -> Values:
-        """The cells where the chains hold `held` (..., L), and 0 past a bounded chain's top."""
-        inside = ((held <= self.tops) | self.endless).all(-1)
-        cells = (namespace(held).minimum(held, self.tops) * self.strides).sum(-1)
+        """The cells where the chains hold `held` (..., L), and 0 past a bounded chain's bound."""
+        inside = ((held <= self.bounds) | self.unbounded).all(-1)
+        cells = (namespace(held).minimum(held, self.bounds) * self.strides).sum(-1)
         return inside * values[..., cells]
 
     def _stay(self, weights: jax.Array) -> jax.Array:
-        """The diagonal of S: a customer added to an endless chain's top cell stays in it."""
+        """The diagonal of S: a customer added to an unbounded chain's last cell stays in it."""
         if not self._open:
             return jnp.zeros(())
-        weights = weights * self.endless
-        tops = (weights[k] * (self.held(k) == self.tops[k]) for k in self.axes if k in self._open)
-        return sum(tops, (weights * (self.tops == 0)).sum())
+        weights = weights * self.unbounded
+        staying = (
+            weights[k] * (self.held(k) == self.bounds[k]) for k in self.axes if k in self._open
+        )
+        return sum(staying, (weights * (self.bounds == 0)).sum())
 
     def _neighbour(self, x: jax.Array, chain: int, ahead: bool) -> jax.Array:
         stride = int(self.strides[chain])
-        edge = self.held(chain) == (self.tops[chain] if ahead else 0)
+        edge = self.held(chain) == (self.bounds[chain] if ahead else 0)
         return jnp.where(edge, 0.0, shift(x, -stride if ahead else stride))
 
     def step(self, weights: jax.Array, x: jax.Array, transpose: bool) -> jax.Array:
@@ -89,7 +95,7 @@ class Lattice:
     def ahead(self, x: jax.Array) -> jax.Array:
         """The transpose of z_l applied to x for each axis, after x itself: (1 + axes, size)."""
         rows = [
-            self._neighbour(x, k, True) + (self.held(k) == self.tops[k]) * self.endless[k] * x
+            self._neighbour(x, k, True) + (self.held(k) == self.bounds[k]) * self.unbounded[k] * x
             if k in self._open
             else self._neighbour(x, k, True)
             for k in self.axes
@@ -98,8 +104,8 @@ class Lattice:
 
     def by_chain(self, rows: jax.Array) -> jax.Array:
         """Spread a last axis that follows `ahead` over all chains. With one cell, z_l is 1 or 0."""
-        row = [self.axes.index(k) + 1 if k in self.axes else 0 for k in range(len(self.tops))]
-        return rows[..., np.array(row)] * ((self.tops > 0) | self.endless)
+        row = [self.axes.index(k) + 1 if k in self.axes else 0 for k in range(len(self.bounds))]
+        return rows[..., np.array(row)] * ((self.bounds > 0) | self.unbounded)
 
     def geometric(self, weights: jax.Array, x: jax.Array, transpose: bool) -> jax.Array:
         """(1 + S + S² + ...)·x, or its transpose."""
@@ -121,13 +127,17 @@ class Lattice:
         )
 
     def _sweep(self, weights: jax.Array, keep: jax.Array, x: jax.Array) -> jax.Array:
-        """y = keep·(x + Σ_l weights_l·z_l·y), one total of the counts at a time."""
+        """y = keep·(x + Σ_l weights_l·z_l·y), one total of the counts at a time.
+
+        A cell depends only on cells with one customer fewer, so all those of one total can be found
+        at once. The array is sheared so that each total is a row, scanned, and sheared back.
+        """
         *others, last = self.axes
-        length = int(self.tops[last]) + 1
+        length = int(self.bounds[last]) + 1
         plane = self.size // length
-        counts = np.indices(self.tops[others] + 1).reshape(len(others), plane)
+        counts = np.indices(self.bounds[others] + 1).reshape(len(others), plane)
         offset = counts.sum(0)
-        levels = int(self.tops.sum()) + 1
+        levels = int(self.bounds.sum()) + 1
         xp: Any = np if levels * plane <= SMALL_TABLE else jnp
         along = xp.arange(levels)[:, None] - offset
         cell = xp.arange(plane) * length + xp.clip(along, 0, length - 1)

@@ -6,16 +6,22 @@ A delay counts as a station with D = 0, so its row of h is f. Nothing is subtrac
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits
 from qjax._kernel import kernel, put, row, total
-from qjax.bcmp import _chains, _mva
+from qjax.bcmp import _chains
 from qjax.bcmp._model import Network
+
+
+class _Climb(NamedTuple):
+    """h at the latest vectors, and at the one just visited, which the next step stores."""
+
+    ring: jax.Array
+    latest: jax.Array
 
 
 def _strides(population: np.ndarray) -> np.ndarray:
@@ -24,17 +30,6 @@ def _strides(population: np.ndarray) -> np.ndarray:
     strides = np.zeros(len(order), int)
     strides[order] = np.cumprod([1, *(population[order][:-1] + 1)])
     return strides
-
-
-def applies(net: Network) -> bool:
-    """Whether this route can serve the network, within the limits."""
-    counts = [chain.population for chain in _chains.chains_of(net)]
-    if not (_mva.applies(net) and all(counts) and jax.default_backend() == "cpu"):
-        return False
-    sizes = [(count or 0) + 1 for count in counts]
-    points, square = math.prod(sizes), (len(net.servers) + 1) ** 2
-    numbers = 4 * square * (points // max(sizes) + len(sizes) ** 2)
-    return points < 2**30 and _limits.fits(numbers, points * square * len(sizes))
 
 
 def moments(net: Network, load: jax.Array, think: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -50,19 +45,19 @@ def moments(net: Network, load: jax.Array, think: jax.Array) -> tuple[jax.Array,
     ring = 1 << int(2 * strides.max()).bit_length()
 
     def sweep(demand: jax.Array, away: jax.Array) -> jax.Array:
-        def visit(point: Any, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            table = put(state[0], (point - 1) & (ring - 1), state[1])
-            found, pairs = 1.0, 0.0
+        def visit(point: Any, state: _Climb) -> _Climb:
+            table = put(state.ring, (point - 1) & (ring - 1), state.latest)
+            seen, pairs = 1.0, 0.0
             for r, stride in enumerate(strides.tolist()):
                 before = row(table, (point - stride) & (ring - 1))
                 count = point // stride % int(population[r] + 1)
                 rate = count / (total(demand[r] * before[-1]) + away[r])
-                found += rate * demand[r] * before[-1]
+                seen += rate * demand[r] * before[-1]
                 pairs += rate * demand[r] * before
-            return table, jnp.reshape(found, (-1, 1)) + pairs
+            return _Climb(table, jnp.reshape(seen, (-1, 1)) + pairs)
 
         start = jnp.ones((ring, len(delay), len(delay)))
-        table, _ = jax.lax.fori_loop(1, last + 1, visit, (start, start[0]))
+        table = jax.lax.fori_loop(1, last + 1, visit, _Climb(start, start[0])).ring
         steps = np.add.outer([0, *strides], strides).ravel().tolist()
         return jnp.stack([table[(last - step) & (ring - 1)] for step in steps])
 

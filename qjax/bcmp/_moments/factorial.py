@@ -4,20 +4,21 @@ import jax
 import numpy as np
 
 from qjax._arrays import Values, host, is_traced, namespace, untraced
-from qjax.bcmp import _chains, _marked
-from qjax.bcmp._form import tops_of
-from qjax.bcmp._lattice import Lattice
-from qjax.bcmp._listing import Mark
+from qjax.bcmp import _chains
+from qjax.bcmp._lattice.operators import Lattice
+from qjax.bcmp._lattice.product_form import lattice_bounds
 from qjax.bcmp._model import Network
+from qjax.bcmp._moments import factorial_sums
+from qjax.bcmp._moments.enumeration import Statistic
 
 
-def times_counts(orders: np.ndarray, mark: Mark) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Falling factorials of these `orders` (P, M, R) times the mark's counts, as a sum of such.
+def times_counts(orders: np.ndarray, statistic: Statistic) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Falling factorials of `orders` (P, M, R) times the statistic's counts, as a sum of such.
 
     Each term is (coefficients, orders), by the rule n·(n)_k = (n)_(k+1) + k·(n)_k.
     """
     terms = [(np.ones(len(orders)), orders)]
-    for i, r in mark.cells:
+    for i, r in statistic.cells:
         step = np.zeros(orders.shape[1:], orders.dtype)
         step[i, r] = 1
         terms = [new for c, k in terms for new in ((c, k + step), (c * k[:, i, r], k))]
@@ -28,34 +29,38 @@ def _bucket(size: int) -> int:
     return max(4, 1 << (size - 1).bit_length())
 
 
-class Convolver:
-    """Runs `_marked.sums` with a mark's indicators, and perhaps without one station."""
+class FactorialMoments:
+    """Runs `factorial_sums.sums` with a statistic's indicators, and perhaps without one station."""
 
-    def __init__(self, net: Network, mark: Mark, order: int, absent: int | None = None) -> None:
+    def __init__(
+        self, net: Network, statistic: Statistic, order: int, absent: int | None = None
+    ) -> None:
         self._net = net
         stations, chains = len(net.service_time), max(net.chains) + 1
-        self._marking = _marked.Marking(
+        self._weighting = factorial_sums.Weighting(
             np.zeros(stations, int),
             np.zeros(stations, int),
             np.zeros(chains, int),
             np.arange(stations) == absent,
         )
         reach = np.zeros(chains, int)
-        if mark.station_floor and mark.station_floor[0] != absent:
-            self._marking.station_floor[mark.station_floor[0]] = mark.station_floor[1]
-        if mark.chain_floor:
-            chain, floor = mark.chain_floor
-            self._marking.chain_floor[chain] = floor
-            if floor > tops_of(net)[chain] and _chains.chains_of(net)[chain].bound is None:
+        if statistic.station_floor and statistic.station_floor[0] != absent:
+            self._weighting.station_floor[statistic.station_floor[0]] = statistic.station_floor[1]
+        if statistic.chain_floor:
+            chain, floor = statistic.chain_floor
+            self._weighting.chain_floor[chain] = floor
+            if floor > lattice_bounds(net)[chain] and _chains.chains_of(net)[chain].bound is None:
                 reach[chain] = _bucket(floor)
-        floor = int(self._marking.station_floor.max())
-        self._sizes = _marked.Sizes(_bucket(order), _bucket(floor), tuple(reach.tolist()))
-        self.tops = tops_of(net, self._sizes.reach)
+        floor = int(self._weighting.station_floor.max())
+        self._sizes = factorial_sums.Sizes(_bucket(order), _bucket(floor), tuple(reach.tolist()))
+        self.bounds = lattice_bounds(net, self._sizes.reach)
 
-    def sums(self, orders: Values) -> _marked.Sums:
+    def sums(self, orders: Values) -> factorial_sums.Sums:
         """The sums with `orders` (M,) falling factors at the stations."""
         with untraced(self._net, orders):
-            return host(_marked.sums(self._net, self._marking._replace(orders=orders), self._sizes))
+            return host(
+                factorial_sums.sums(self._net, self._weighting._replace(orders=orders), self._sizes)
+            )
 
     def moments(self, orders: np.ndarray) -> Values:
         """The unnormalized factorial moments of these `orders` (P, M, R)."""
@@ -65,7 +70,7 @@ class Convolver:
 
         def read(pattern: Values) -> tuple[Values, Values]:
             sums = self.sums(pattern)
-            return Lattice(self.tops, sums.endless).read(sums.values, held), sums.unit
+            return Lattice(self.bounds, sums.unbounded).read(sums.values, held), sums.unit
 
         if is_traced(self._net):
             table, units = jax.lax.map(read, patterns)

@@ -8,13 +8,14 @@ import numpy as np
 
 from qjax import _limits, _states
 from qjax._arrays import Values, is_traced, namespace, split_power
-from qjax.bcmp import _chains, _cutoff, _phi, _rules, _traffic
-from qjax.bcmp._form import running_product
+from qjax.bcmp import _chains, _rules, _traffic
+from qjax.bcmp._lattice.product_form import running_product
 from qjax.bcmp._model import Network
+from qjax.bcmp._moments import state_functions, truncation
 
 
-class Mark(NamedTuple):
-    """A product of counts and indicators, by which to weight the states."""
+class Statistic(NamedTuple):
+    """A product of counts and indicators, by which to weight the states: a Ψ in Cov(Φ, Ψ)."""
 
     # Pairs (station, class) whose counts are factors.
     cells: tuple[tuple[int, int], ...] = ()
@@ -39,7 +40,7 @@ def list_counts(
 ) -> np.ndarray:
     """The counts (S, *live.shape) in the live cells. `whole` puts every closed customer there."""
     place = np.arange(live.size).reshape(live.shape)
-    blocks = [(place[live & _cutoff.unlimited_classes(net)], cutoff, False)]
+    blocks = [(place[live & truncation.unlimited_classes(net)], cutoff, False)]
     for label, chain in enumerate(_chains.chains_of(net)):
         cells = place[live & (np.array(net.chains) == label)]
         if chain.bound is not None and len(cells):
@@ -77,13 +78,13 @@ def log_rate_products(net: Network, station: int, most: int) -> Values:
     return xp.cumsum(xp.log(xp.append(1.0, rates)))
 
 
-class Listing:
+class Enumeration:
     """Every state with its probability (2.2)."""
 
     def __init__(self, net: Network, cutoff: int | None) -> None:
         self._net = net
         stations = len(net.service_time)
-        self._cutoff = cutoff = _cutoff.choose(net, np.ones(stations, bool), cutoff)
+        self._cutoff = cutoff = truncation.choose(net, np.ones(stations, bool), cutoff)
         live = live_cells(net)
         remedy = "Declare Φ as a bcmp.Polynomial, OfStation or OfQueue, which list no states."
         counts = list_counts(net, live, cutoff, True, remedy)
@@ -110,21 +111,23 @@ class Listing:
 
     def cut(self) -> Values:
         """A bound on the probability of the states left out."""
-        return _cutoff.bound(self._net, np.ones(self._counts.shape[1], bool), self._cutoff)
+        return truncation.bound(self._net, np.ones(self._counts.shape[1], bool), self._cutoff)
 
-    def coefficients(self, function: _phi.Function) -> Values:
+    def coefficients(self, function: state_functions.Function) -> Values:
         """Φ in each state."""
-        return _phi.evaluate(function, self._counts, self._net)
+        return state_functions.evaluate(function, self._counts, self._net)
 
-    def weights(self, mark: Mark) -> Values:
-        """The weight of each state, times the mark."""
+    def weights(self, statistic: Statistic) -> Values:
+        """The weight of each state, times the statistic."""
         factor = np.ones(len(self._counts))
-        for i, r in mark.cells:
+        for i, r in statistic.cells:
             factor *= self._counts[:, i, r]
-        if mark.station_floor:
-            factor *= self._counts[:, mark.station_floor[0]].sum(1) >= mark.station_floor[1]
-        if mark.chain_floor:
-            factor *= self._held[:, mark.chain_floor[0]] >= mark.chain_floor[1]
+        if statistic.station_floor:
+            factor *= (
+                self._counts[:, statistic.station_floor[0]].sum(1) >= statistic.station_floor[1]
+            )
+        if statistic.chain_floor:
+            factor *= self._held[:, statistic.chain_floor[0]] >= statistic.chain_floor[1]
         return self._weights * factor
 
     def total(self, weights: Values) -> Values:

@@ -7,10 +7,11 @@ import numpy as np
 
 from qjax import _inputs, _limits, _states
 from qjax._arrays import Values, is_traced, namespace
-from qjax.bcmp import _chains, _phi
-from qjax.bcmp._factorial import Convolver, times_counts
-from qjax.bcmp._listing import Mark, live_cells
+from qjax.bcmp import _chains
 from qjax.bcmp._model import Network
+from qjax.bcmp._moments import state_functions
+from qjax.bcmp._moments.enumeration import Statistic, live_cells
+from qjax.bcmp._moments.factorial import FactorialMoments, times_counts
 from qjax.bcmp._solve import solve
 
 _HIGHEST_DEGREE = 16
@@ -34,7 +35,7 @@ def _differences(orders: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarra
 class NewtonSeries:
     """The terms of a polynomial of one degree in the counts of some stations."""
 
-    def __init__(self, net: Network, phi: _phi.Polynomial) -> None:
+    def __init__(self, net: Network, phi: state_functions.Polynomial) -> None:
         self._net = net
         self._degree = _inputs.index("degree", phi.degree, _HIGHEST_DEGREE + 1)
         self._live = live_cells(net)[:-1]
@@ -73,10 +74,12 @@ class NewtonSeries:
             probes[:, self._live] = [rng.multinomial(t, p) for t in sorted(totals) for p in shares]
         return probes
 
-    def coefficients(self, function: _phi.Function) -> Values:
+    def coefficients(self, function: state_functions.Function) -> Values:
         """Δ^kΦ(0) for each order k."""
         probes, size = self._probes(), len(self._orders)
-        values = _phi.evaluate(function, np.concatenate([self._orders, probes]), self._net)
+        values = state_functions.evaluate(
+            function, np.concatenate([self._orders, probes]), self._net
+        )
         xp = namespace(values)
         flat = values.reshape(len(values), -1)
         rows, columns, entries = _differences(self._simplex, self._degree)
@@ -103,11 +106,13 @@ class NewtonSeries:
         )
         return checks.guard(xp.reshape(series, (size, *values.shape[1:])))
 
-    def weights(self, mark: Mark) -> Values:
-        """The sum of each term Π C(n, k) times the mark."""
-        factors, orders = zip(*times_counts(self._orders, mark), strict=True)
-        convolver = Convolver(self._net, mark, self._degree + len(mark.cells))
-        moments = convolver.moments(np.concatenate(orders)).reshape(len(orders), -1)
+    def weights(self, statistic: Statistic) -> Values:
+        """The sum of each term Π C(n, k) times the statistic."""
+        factors, orders = zip(*times_counts(self._orders, statistic), strict=True)
+        factorial_moments = FactorialMoments(
+            self._net, statistic, self._degree + len(statistic.cells)
+        )
+        moments = factorial_moments.moments(np.concatenate(orders)).reshape(len(orders), -1)
         return (np.array(factors) * moments).sum(0) / self._factorials
 
     def total(self, weights: Values) -> Values:

@@ -1,4 +1,26 @@
-"""The product form (2.2), scaled so that each factor is a probability distribution."""
+"""The product form of a network, scaled so that each factor is a probability distribution.
+
+A state with n_il customers of chain l at station i, and j of them in all, has the weight
+
+    Π_i [ j! · Π_l (load_il^n_il / n_il!) / (α_i(1)…α_i(j)) ] · Π_l γ_l(0)…γ_l(m_l − 1)
+
+where α_i(j) is the station's total speed with j present, and γ_l(m) multiplies the arrivals of an
+open chain that holds m. This is (2.2) of Liu and Nain (1991). Summing over the ways to split j
+among the chains turns a station's factor into a power series Σ_j p_j·S^j, in the operator
+S = Σ_l load_l·z_l of `Lattice`. Once all servers are busy α stops changing, so the series has a few
+explicit terms, its `width`, and then a geometric tail.
+
+As they stand, these weights can overflow with a few hundred customers. Two scalings prevent that,
+and neither changes any probability:
+
+1. The loads of each chain are multiplied by a `scale`, chosen by `saddle_point` so that independent
+   stations would hold about that chain's population.
+2. Each station's series is divided by its own sum, which makes it the distribution of a lone queue.
+
+Convolving the stations then gives the probability that independent queues hold exactly the
+population. That is of ordinary size, and `log_scale` turns it back into log G. The scales are
+constants to autodiff, since the results do not depend on them.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,9 +32,10 @@ from jax.lax import stop_gradient
 
 from qjax import _limits
 from qjax._arrays import Values, constant, is_traced, namespace, split_power
-from qjax._inputs import Checks
-from qjax.bcmp import _chains, _scaling
-from qjax.bcmp._lattice import SMALL_TABLE, Lattice
+from qjax._inputs import Checks, no_message
+from qjax.bcmp import _chains
+from qjax.bcmp._lattice import saddle_point
+from qjax.bcmp._lattice.operators import SMALL_TABLE, Lattice
 from qjax.bcmp._model import Network
 
 # Terms underflow near 1e-308, so a sum of them is accurate only well above that.
@@ -32,7 +55,7 @@ class Series(NamedTuple):
     ratio: jax.Array
 
 
-def tops_of(net: Network, reach: tuple[int, ...] = ()) -> list[int]:
+def lattice_bounds(net: Network, reach: tuple[int, ...] = ()) -> list[int]:
     """The last cell of each chain's axis. That of an unlimited chain is at least its `reach`."""
     chains = _chains.chains_of(net)
     return [
@@ -55,6 +78,27 @@ def _width(net: Network, station: int) -> int:
     return max(_chains.settled_at(net, station) - 1, 0)
 
 
+def widths(net: Network) -> dict[int, int]:
+    """The width of each station that is not a plain delay."""
+    return {i: _width(net, i) for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()}
+
+
+def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> _limits.Cost:
+    """What it takes to convolve the stations of the `ProductForm` with these arguments."""
+    bounds, terms = lattice_bounds(net, reach), widths(net).values()
+    cells, axes = math.prod(bound + 1 for bound in bounds), sum(bound > 0 for bound in bounds)
+    stations, width = len(net.servers), max([width, *terms])
+    limited = [b for b, c in zip(bounds, _chains.chains_of(net), strict=True) if not c.closed]
+    through_delays = sum(bound**2 for bound in limited) if len(terms) < stations else 0
+    return _limits.Cost(
+        f"its {_limits.figure(cells)} population vectors, with up to "
+        f"{_limits.figure(width + 1)} servers or rates at a station,",
+        _chains.TOO_LARGE,
+        cells * (5 * stations + 2 * width + 8 * axes) + 8 * stations * width,
+        work=(cells * (axes + 1) + 100) * 3 * (sum(terms) + stations * axes) + through_delays,
+    )
+
+
 def running_product(factors: Values) -> Values:
     """`cumprod` as a loop, whose derivatives are far smaller programs than those of JAX's own."""
     if not is_traced(factors):
@@ -62,11 +106,11 @@ def running_product(factors: Values) -> Values:
     return jax.lax.scan(lambda x, y: (x * y, x * y), jnp.ones(()), factors)[1]
 
 
-def _chain_weights(chain: _chains.Chain, top: int) -> tuple[jax.Array, jax.Array]:
-    """γ(0)…γ(m - 1) for m up to `top`, as (factor, log). The factor holds the zeros."""
+def _chain_weights(chain: _chains.Chain, bound: int) -> tuple[jax.Array, jax.Array]:
+    """γ(0)…γ(m - 1) for m up to `bound`, as (factor, log). The factor holds the zeros."""
     if chain.factor is None:
-        return jnp.ones(top + 1), jnp.zeros(top + 1)
-    table = chain.factor[np.minimum(np.arange(top), len(chain.factor) - 1)]
+        return jnp.ones(bound + 1), jnp.zeros(bound + 1)
+    table = chain.factor[np.minimum(np.arange(bound), len(chain.factor) - 1)]
     table = jnp.append(1.0, table)
     factor = running_product(jnp.where(table > 0, 1.0, table))
     return factor, jnp.cumsum(jnp.log(jnp.where(table > 0, table, 1.0)))
@@ -86,7 +130,7 @@ def poisson(mean: jax.Array, count: int) -> jax.Array:
     return factor * jnp.exp(log - mean - log_factorials)
 
 
-class Form:
+class ProductForm:
     """A network's stations as series over a lattice.
 
     The probability of a state is the product of one term from each station, a Poisson term for
@@ -95,7 +139,7 @@ class Form:
     Args:
         load, think: (M, L) and (L,) loads of the chains.
         width: every series gets at least this many explicit terms after the first.
-        reach: see `tops_of`.
+        reach: see `lattice_bounds`.
     """
 
     def __init__(
@@ -109,55 +153,44 @@ class Form:
         self.net = net
         self.chains = _chains.chains_of(net)
         self.delays = _chains.pure_delays(net)
-        self.widths = {i: _width(net, i) for i in np.flatnonzero(~self.delays).tolist()}
-        tops = tops_of(net, reach)
+        self.widths = widths(net)
+        bounds = lattice_bounds(net, reach)
         self.width = max([width, *self.widths.values()])
-        self._require_room(tops)
+        _limits.require_room(*cost(net, width, reach))
         final = _chains.final_factor(net)
         bounded = [k for k, chain in enumerate(self.chains) if chain.bound is not None]
-        self.lattice = Lattice(tops, jnp.asarray(final > 0), bounded)
+        self.lattice = Lattice(bounds, jnp.asarray(final > 0), bounded)
         weights = [
-            None if chain.closed else _chain_weights(chain, top)
-            for chain, top in zip(self.chains, tops, strict=True)
+            None if chain.closed else _chain_weights(chain, bound)
+            for chain, bound in zip(self.chains, bounds, strict=True)
         ]
         # (M, width + 1) α(1), α(2), ..., held constant where the station has settled.
         rows = [self._rate_row(i) for i in range(len(load))]
         xp = namespace(rows)
         self._rates = xp.stack(rows)
+        # −log α(1)…α(j), for j from 0.
         log_terms = -xp.cumsum(xp.log(self._rates), 1)
         log_terms = xp.pad(log_terms[:, :-1], ((0, 0), (1, 0)))
         queue_load = load * ~self.delays[:, None]
         delay_load = think + (load * self.delays[:, None]).sum(0)
         constants = stop_gradient((queue_load, delay_load, log_terms, self._rates[:, -1]))
+        # The first scaling, of the chains.
         scale = final
         # A chain with no bound and no table of factors has the scale 1.
         if bounded or any(chain.factor is not None for chain in self.chains):
-            scale = _scaling.saddle_point(
-                *constants, *self._log_weights(stop_gradient(weights), tops), stop_gradient(final)
+            scale = saddle_point.saddle_point(
+                *constants, *self._log_weights(stop_gradient(weights), bounds), stop_gradient(final)
             )
-        # (L,) a constant for a bounded chain, and γ(∞) for an endless one.
+        # (L,) a constant for a bounded chain, and γ(∞) for an unbounded one.
         self.scale = jnp.where(final > 0, final, scale)
         self.load, self.think = load * self.scale, think * self.scale
         total = stop_gradient(queue_load @ self.scale)
+        # The second scaling, of the stations.
         # (M,) the size of S at each station. Any positive constant would do at a load of 0.
         self.norm = jnp.maximum(total, 1e-20 * stop_gradient(self._rates).min(1))
-        self.log_sums = _scaling.station_moments(total, *constants[2:]).log_total
+        self.log_sums = saddle_point.station_moments(total, *constants[2:]).log_total
         self.weights, log_peaks = self._scaled_weights(weights)
         self.log_scale = self.log_sums.sum() + (delay_load * self.scale).sum() + log_peaks
-
-    def _require_room(self, tops: list[int]) -> None:
-        cells = math.prod(top + 1 for top in tops)
-        axes = sum(top > 0 for top in tops)
-        stations = len(self.delays)
-        _limits.require_room(
-            f"its {_limits.figure(cells)} population vectors, with up to "
-            f"{_limits.figure(self.width + 1)} servers or rates at a station,",
-            _chains.TOO_LARGE,
-            cells * (5 * stations + 2 * self.width + 8 * axes) + 8 * stations * self.width,
-            work=(cells * (axes + 1) + 100) * 3 * (sum(self.widths.values()) + stations * axes)
-            + bool(self.delays.any())
-            * sum(t**2 for t, c in zip(tops, self.chains, strict=True) if not c.closed),
-        )
 
     def _rate_row(self, station: int) -> Values:
         if self.delays[station]:
@@ -173,16 +206,16 @@ class Form:
 
     @staticmethod
     def _log_weights(
-        weights: list[tuple[jax.Array, jax.Array] | None], tops: list[int]
+        weights: list[tuple[jax.Array, jax.Array] | None], bounds: list[int]
     ) -> tuple[jax.Array, jax.Array]:
         """Each chain's possible counts and their log weights, padded to one length."""
         length = max(1 if pair is None else len(pair[0]) for pair in weights)
         logs, counts = [], []
-        for pair, top in zip(weights, tops, strict=True):
+        for pair, bound in zip(weights, bounds, strict=True):
             log = jnp.zeros(1) if pair is None else jnp.where(pair[0] > 0, pair[1], -jnp.inf)
             logs.append(jnp.pad(log, (0, length - len(log)), constant_values=-jnp.inf))
             counts.append(
-                np.full(length, top) if pair is None else np.minimum(np.arange(length), top)
+                np.full(length, bound) if pair is None else np.minimum(np.arange(length), bound)
             )
         return jnp.stack(logs), jnp.asarray(np.array(counts, float))
 
@@ -191,13 +224,13 @@ class Form:
     ) -> tuple[list[jax.Array], jax.Array]:
         """Each chain's weights with a peak of 1, and the log of what they were divided by."""
         scaled, log_peaks = [], jnp.zeros(())
-        for pair, top, log_scale in zip(
-            weights, self.lattice.tops, jnp.log(self.scale), strict=True
+        for pair, bound, log_scale in zip(
+            weights, self.lattice.bounds, jnp.log(self.scale), strict=True
         ):
-            counts = (np if top < SMALL_TABLE else jnp).arange(top + 1)
+            counts = (np if bound < SMALL_TABLE else jnp).arange(bound + 1)
             if pair is None:
-                scaled.append(jnp.asarray(counts == top, float))
-                log_peaks -= top * log_scale
+                scaled.append(jnp.asarray(counts == bound, float))
+                log_peaks -= bound * log_scale
                 continue
             log = pair[1] - counts * log_scale
             peak = stop_gradient(jnp.where(pair[0] > 0, log, -jnp.inf).max())
@@ -234,39 +267,73 @@ class Form:
         return [(np.array(members), width) for members, width in groups]
 
     def after_delays(
-        self, absent: Values = np.False_, marks: list[jax.Array] | None = None
+        self, absent: Values = np.False_, indicators: list[jax.Array] | None = None
     ) -> jax.Array:
         """The weight of the delays and chains, for each count that the other stations hold.
 
-        `marks` multiply the chains' weights, and `absent` (M,) leaves stations out.
+        `indicators` multiply the chains' weights, and `absent` (M,) leaves stations out.
         """
         delays = self.delays & ~absent
         means = self.think + (self.load * delays[:, None]).sum(0)
         factors = []
         for k, chain in enumerate(self.chains):
-            weights = self.weights[k] if marks is None else self.weights[k] * marks[k]
+            weights = self.weights[k] if indicators is None else self.weights[k] * indicators[k]
             if chain.closed:
                 weights = weights[-1] * poisson(means[k], len(weights))[::-1]
             elif self.delays.any():
-                weights = _through_delay(weights, means[k], self.lattice.endless[k])
+                weights = _through_delay(weights, means[k], self.lattice.unbounded[k])
             factors.append(weights)
         return self.lattice.outer(factors)
 
 
-def _through_delay(weights: jax.Array, mean: jax.Array, endless: jax.Array) -> jax.Array:
-    """Σ_k Poisson(k)·weights(m + k), where an endless chain's last weight holds on."""
-    top = len(weights) - 1
-    if top == 0:
-        return weights * jnp.where(endless, 1.0, jnp.exp(-mean))
-    # With a mean below the top, the terms past this many are below 1e-20 of any tail.
-    terms = poisson(mean, top + 40 + 12 * math.isqrt(top))
-    inside = jnp.convolve(weights[::-1], terms[: top + 1])[: top + 1]
+def _through_delay(weights: jax.Array, mean: jax.Array, unbounded: jax.Array) -> jax.Array:
+    """Σ_k Poisson(k)·weights(m + k), where an unbounded chain's last weight holds on."""
+    bound = len(weights) - 1
+    if bound == 0:
+        return weights * jnp.where(unbounded, 1.0, jnp.exp(-mean))
+    # With a mean below the bound, the terms past this many are below 1e-20 of any tail.
+    terms = poisson(mean, bound + 40 + 12 * math.isqrt(bound))
+    inside = jnp.convolve(weights[::-1], terms[: bound + 1])[: bound + 1]
     tails = jnp.where(
-        mean <= top + 1,
-        jnp.cumsum(terms[::-1])[::-1][1 : top + 2],
-        1 - jnp.cumsum(terms[: top + 1]),
+        mean <= bound + 1,
+        jnp.cumsum(terms[::-1])[::-1][1 : bound + 2],
+        1 - jnp.cumsum(terms[: bound + 1]),
     )
-    return (inside + endless * weights[-1] * tails)[::-1]
+    return (inside + unbounded * weights[-1] * tails)[::-1]
+
+
+def series_derivative(
+    lattice: Lattice,
+    station: Series,
+    most: int,
+    order: Values,
+    x: jax.Array,
+    transpose: bool,
+    floor: Values = 0,
+) -> jax.Array:
+    """Apply Σ_j (j+1)…(j+order)·p_(j+order)·S^j, over the j + order of at least `floor`.
+
+    `station` has `most` terms beyond its width J, and `order` is at most that. From J on, the sum
+    is a positive combination of powers of the geometric series.
+    """
+    width = len(station.terms) - 1 - most
+    orders = range(most + 1)
+    rising = np.cumprod([np.ones(width), *(np.arange(width) + k for k in orders[1:])], 0)
+    mixture = [
+        [math.perm(k, m) * math.prod(range(width, width + k - m)) for m in orders] for k in orders
+    ]
+    present = np.arange(width) + order
+    head = jnp.asarray(rising)[order] * station.terms[present] * (present >= floor)
+    shares = jnp.asarray(np.array(mixture, float))[order] * station.terms[width + order]
+
+    def power(y: jax.Array, share: jax.Array) -> jax.Array:
+        return lattice.geometric(station.ratio * station.weights, y + share * x, transpose)
+
+    def step(y: jax.Array, m: jax.Array) -> tuple[jax.Array, None]:
+        return jax.lax.cond(m <= order, power, lambda y, _: y, y, shares[m]), None
+
+    tail, _ = jax.lax.scan(step, jnp.zeros_like(x), jnp.arange(most + 1), reverse=True)
+    return lattice.horner(station.weights, head, tail, x, transpose)
 
 
 def normalize(parts: jax.Array, total: jax.Array) -> jax.Array:
@@ -277,4 +344,4 @@ def normalize(parts: jax.Array, total: jax.Array) -> jax.Array:
 
 def require_range(checks: Checks, total: jax.Array) -> None:
     """Give no number where underflow may have eaten into the normalizing sum."""
-    checks.refuse(~(total > SMALLEST_SUM), str)
+    checks.refuse(~(total > SMALLEST_SUM), no_message)

@@ -6,11 +6,12 @@ import numpy as np
 from qjax import _inputs
 from qjax._arrays import Values, device, host, namespace
 from qjax._errors import ModelError
-from qjax.bcmp import _chains, _phi, _rules, _traffic
-from qjax.bcmp._expectation import Measure
-from qjax.bcmp._listing import Mark
+from qjax.bcmp import _chains, _rules, _traffic
 from qjax.bcmp._model import Network
-from qjax.bcmp._phi import Function, Phi
+from qjax.bcmp._moments import state_functions
+from qjax.bcmp._moments.enumeration import Statistic
+from qjax.bcmp._moments.expectation import Measure
+from qjax.bcmp._moments.state_functions import Function, Phi
 from qjax.bcmp._solve import require_network
 
 
@@ -21,7 +22,7 @@ class Terms:
         self.measure = Measure(net, phi, cutoff)
         self.net = host(net)
         self.phi = self.measure.coefficients(phi)
-        self._needs_partial = _phi.takes_network(_phi.function_of(phi))
+        self._needs_partial = state_functions.takes_network(state_functions.function_of(phi))
         self._checks = _inputs.Checks()
 
     def partial(self, function: Function | None, name: str = "partial") -> Values:
@@ -39,9 +40,9 @@ class Terms:
         """E[∂Φ/∂x]."""
         return self.measure.mean(self.partial(partial))
 
-    def cov(self, marks: list[Mark]) -> Values:
-        """Cov(Φ, the sum of the marks)."""
-        return self.measure.covariance(self.phi, marks)
+    def cov(self, statistics: list[Statistic]) -> Values:
+        """Cov(Φ, the sum of the statistics)."""
+        return self.measure.covariance(self.phi, statistics)
 
     def station(self, station: int) -> int:
         return _inputs.index("station", station, len(self.net.service_time))
@@ -49,9 +50,9 @@ class Terms:
     def class_(self, class_: int) -> int:
         return _inputs.index("class_", class_, len(self.net.chains))
 
-    def queue(self, station: int) -> list[Mark]:
+    def queue(self, station: int) -> list[Statistic]:
         """|X_i|."""
-        return [Mark(((self.station(station), r),)) for r in range(len(self.net.chains))]
+        return [Statistic(((self.station(station), r),)) for r in range(len(self.net.chains))]
 
     def divisor(self, value: Values, name: str) -> Values:
         """A parameter that the formula divides by."""
@@ -120,7 +121,7 @@ def by_rate(
     if _chains.pure_delays(net)[i]:
         raise ModelError(f"{net._station(i)} is a delay with no rates α. Give it rates=[1.0].")
     x = _chains.total_rates(t.net, i, np.array(j)) / (t.common_time(i) if per_time else 1.0)
-    return t.result(t.direct(partial) - t.cov([Mark(station_floor=(i, j))]) / x)
+    return t.result(t.direct(partial) - t.cov([Statistic(station_floor=(i, j))]) / x)
 
 
 def _by_cell(
@@ -128,7 +129,7 @@ def _by_cell(
 ) -> Values:
     i, r = t.station(at[0]), t.class_(at[1])
     divisor = t.divisor(x[i, r], f"The {name} of {t.net._class(r)} at {t.net._station(i)}")
-    return t.result(t.direct(partial) + t.cov([Mark(((i, r),))]) / divisor)
+    return t.result(t.direct(partial) + t.cov([Statistic(((i, r),))]) / divisor)
 
 
 def by_class_time(
@@ -195,7 +196,7 @@ def visits_by_arrival_rate(net: Network, station: int, class_: int) -> jax.Array
     checks.refuse(~(total > 0), lambda: f"The chain of {net._class(class_)} has no arrivals.")
     # From (2.8), q = λ/Λ.
     slope = (source - net.entry * net.arrival_rate * mates / total) / total
-    return device(checks.guard(_traffic.spread(_traffic.routes(net), slope)))
+    return device(checks.guard(_traffic.visits_from(_traffic.absorbing_chain(net), slope)))
 
 
 def by_arrival_rate(
@@ -220,7 +221,7 @@ def by_arrival_rate(
     theta, slope = _traffic.traffic(net).visits, host(visits_by_arrival_rate(net, i, class_))
     factor = 1 / (net.arrival_rate @ mates) + slope / xp.where(theta > 0, theta, 1.0)
     cells = [(j, s) for j, s in np.ndindex(theta.shape) if mates[s]]
-    return t.result(t.direct(partial) + sum(factor[c] * t.cov([Mark((c,))]) for c in cells))
+    return t.result(t.direct(partial) + sum(factor[c] * t.cov([Statistic((c,))]) for c in cells))
 
 
 def by_chain_rate(
@@ -239,7 +240,7 @@ def by_chain_rate(
     t = Terms(net, phi, cutoff)
     _, mates = _open_chain(net, class_)
     total = t.divisor(t.net.arrival_rate @ mates, f"The arrival rate of {net._class(class_)}")
-    held = [Mark(((j, s),)) for j, s in np.ndindex(net.service_time.shape) if mates[s]]
+    held = [Statistic(((j, s),)) for j, s in np.ndindex(net.service_time.shape) if mates[s]]
     return t.result(t.direct(partial) + t.cov(held) / total)
 
 
@@ -261,7 +262,7 @@ def by_arrival_factor(
     table = _chains.chains_of(t.net)[chain].factor
     gamma = np.ones(()) if table is None else table[min(j, len(table) - 1)]
     gamma = t.divisor(gamma, f"{net._class(class_)}.arrival_factor.{j}")
-    return t.result(t.direct(partial) + t.cov([Mark(chain_floor=(chain, j + 1))]) / gamma)
+    return t.result(t.direct(partial) + t.cov([Statistic(chain_floor=(chain, j + 1))]) / gamma)
 
 
 def by_time_twice(
@@ -279,7 +280,7 @@ def by_time_twice(
     """
     t = Terms(net, phi, cutoff)
     tau, queue = t.common_time(station), t.queue(station)
-    square = [Mark(a.cells + b.cells) for a in queue for b in queue]
+    square = [Statistic(a.cells + b.cells) for a in queue for b in queue]
     mean, _ = t.measure.against(queue)
     return t.result(
         t.measure.mean(t.partial(second_partial, "second_partial"))

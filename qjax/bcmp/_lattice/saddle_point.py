@@ -1,8 +1,14 @@
 """Scale each chain so that the convolution works on probabilities of ordinary size.
 
-Multiplying chain l's loads by x_l changes no measure. The best x is the saddle point at which
-independent stations would hold each chain's population on average. It minimizes a convex
-function of log x, and need only be roughly right.
+Multiplying chain l's loads by x_l changes no measure, and multiplies G by Π x_l^N_l. Think of the
+stations as independent open queues with those loads. The scaled G is then the probability that they
+hold exactly the population N, which is largest at the x where they hold N on average. That x is the
+saddle point of G's generating function, and in y = log x it minimizes the convex function
+
+    Σ_i log(the sum of station i's series) + the delays' load − N·y
+
+whose gradient is the mean count less N, and whose Hessian is the covariance of the counts. Newton's
+method finds it. The scale only prevents underflow, so a rough minimum is enough.
 """
 
 from typing import NamedTuple
@@ -11,10 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_STEPS = 400
+_MOST_STEPS = 400
 
-# The best point, its value, the move to try, the gain it promises, and the steps taken.
-_Search = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
+
+class _NewtonState(NamedTuple):
+    """The search for y. A move is halved until it lowers the objective."""
+
+    best: jax.Array
+    value: jax.Array
+    move: jax.Array
+    # Newton's decrement at `best`: about twice what the objective can still fall by.
+    decrement: jax.Array
+    iteration: jax.Array
 
 
 class Moments(NamedTuple):
@@ -68,6 +82,7 @@ def saddle_point(
         fixed: (L,) the scale of a chain that has no choice, and 0 for the others.
     """
     free = fixed == 0
+    # Start where every station has capacity to spare, so that its series has a finite sum.
     slack = final_rate - load @ fixed
     heaviest = (load / slack[:, None]).max(0, initial=0.0)
     need = heaviest + delay / (1.0 + weighted_counts.max(1))
@@ -77,6 +92,7 @@ def saddle_point(
         return jnp.where(free, jnp.exp(y), fixed)
 
     def newton(y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The objective, its gradient, and Newton's move."""
         parts = load * scale(y)
         total = parts.sum(1)
         share = parts / jnp.maximum(total, 1e-300)[:, None]
@@ -84,32 +100,31 @@ def saddle_point(
         chains = _moments(log_weights - weighted_counts * y[:, None], weighted_counts)
         held = stations.mean @ share + delay * scale(y)
         value = stations.log_total.sum() + (free * (delay * scale(y) + chains.log_total)).sum()
-        slope = free * (held - chains.mean)
+        gradient = free * (held - chains.mean)
         curvature = (share.T * (stations.variance - stations.mean)) @ share
         curvature = (curvature + jnp.diag(held + chains.variance)) * free * free[:, None]
-        return value, slope, -_solve(curvature + 1e-3 * np.eye(len(fixed)), slope)
+        return value, gradient, -_solve(curvature + 1e-3 * np.eye(len(fixed)), gradient)
 
-    def attempt(state: _Search) -> _Search:
-        y, best, move, gain, steps = state
-        value, slope, ahead = newton(y + move)
+    def attempt(state: _NewtonState) -> _NewtonState:
+        y = state.best + state.move
+        value, gradient, ahead = newton(y)
         # A load past a station's capacity gives NaN, which is never better.
-        better = value < best
+        better = value < state.value
         capped = ahead / jnp.maximum(1.0, abs(ahead).max() / 4)
-        return (
-            jnp.where(better, y + move, y),
-            jnp.where(better, value, best),
-            jnp.where(better, capped, move / 2),
-            jnp.where(better, -slope @ ahead, gain),
-            steps + 1,
+        return _NewtonState(
+            best=jnp.where(better, y, state.best),
+            value=jnp.where(better, value, state.value),
+            move=jnp.where(better, capped, state.move / 2),
+            decrement=jnp.where(better, -gradient @ ahead, state.decrement),
+            iteration=state.iteration + 1,
         )
 
+    def unfinished(state: _NewtonState) -> jax.Array:
+        return (state.decrement > 0.1) & (state.iteration < _MOST_STEPS)
+
     unknown = jnp.asarray(jnp.inf)
-    y, *_ = jax.lax.while_loop(
-        lambda state: (state[3] > 0.1) & (state[4] < _STEPS),
-        attempt,
-        (start, unknown, jnp.zeros_like(start), unknown, jnp.asarray(0)),
-    )
-    return scale(y)
+    first = _NewtonState(start, unknown, jnp.zeros_like(start), unknown, jnp.asarray(0))
+    return scale(jax.lax.while_loop(unfinished, attempt, first).best)
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:

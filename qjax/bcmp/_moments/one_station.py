@@ -7,19 +7,24 @@ import numpy as np
 
 from qjax import _inputs, _limits
 from qjax._arrays import Values, host, namespace
-from qjax.bcmp import _chains, _cutoff, _listing, _marked, _phi
-from qjax.bcmp._factorial import Convolver, times_counts, unit_product
-from qjax.bcmp._lattice import Lattice
-from qjax.bcmp._listing import Mark
+from qjax.bcmp import _chains
+from qjax.bcmp._lattice.operators import Lattice
 from qjax.bcmp._model import Network
+from qjax.bcmp._moments import enumeration, factorial_sums, state_functions, truncation
+from qjax.bcmp._moments.enumeration import Statistic
+from qjax.bcmp._moments.factorial import FactorialMoments, times_counts, unit_product
 
 
-@functools.partial(jax.jit, static_argnames=("tops", "count"))
+@functools.partial(jax.jit, static_argnames=("bounds", "count"))
 def _powers(
-    sums: _marked.Sums, weights: jax.Array, held: jax.Array, tops: tuple[int, ...], count: int
+    sums: factorial_sums.Sums,
+    weights: jax.Array,
+    held: jax.Array,
+    bounds: tuple[int, ...],
+    count: int,
 ) -> jax.Array:
     """S^j applied to the sums and read at `held`, for j below `count`."""
-    lattice = Lattice(list(tops), sums.endless)
+    lattice = Lattice(list(bounds), sums.unbounded)
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         return lattice.step(weights, x, True), lattice.read(x, held)
@@ -35,11 +40,11 @@ class OneStation:
         stations = len(net.service_time)
         self._station = _inputs.index("station", station, stations)
         self._only = np.arange(stations) == self._station
-        self._cutoff = cutoff = _cutoff.choose(net, self._only, cutoff)
+        self._cutoff = cutoff = truncation.choose(net, self._only, cutoff)
         if by_class:
-            live = _listing.live_cells(net)[[self._station]]
+            live = enumeration.live_cells(net)[[self._station]]
             remedy = "Use the station's total instead, or pass a lower cutoff."
-            self.points = _listing.list_counts(net, live, cutoff, False, remedy)[:, 0]
+            self.points = enumeration.list_counts(net, live, cutoff, False, remedy)[:, 0]
         else:
             most = cutoff + sum(chain.bound or 0 for chain in _chains.chains_of(net))
             _limits.require_room(f"{most:,} queue lengths", "Pass a lower cutoff.", 16 * most)
@@ -48,45 +53,45 @@ class OneStation:
 
     def cut(self) -> Values:
         """A bound on the probability of the states left out."""
-        return _cutoff.bound(self._net, self._only, self._cutoff)
+        return truncation.bound(self._net, self._only, self._cutoff)
 
-    def coefficients(self, function: _phi.Function) -> Values:
+    def coefficients(self, function: state_functions.Function) -> Values:
         """Φ at each of the station's states."""
-        return _phi.evaluate(function, self.points, self._net)
+        return state_functions.evaluate(function, self.points, self._net)
 
-    def _log_terms(self, sums: _marked.Sums) -> Values:
+    def _log_terms(self, sums: factorial_sums.Sums) -> Values:
         i, most = self._station, int(self._present.max())
         powers = np.arange(most + 1) * namespace(sums).log(sums.norm[i])
-        return powers - _listing.log_rate_products(self._net, i, most) - sums.log_sum[i]
+        return powers - enumeration.log_rate_products(self._net, i, most) - sums.log_sum[i]
 
-    def weights(self, mark: Mark) -> Values:
-        """The weight of each of the station's states, times the mark."""
+    def weights(self, statistic: Statistic) -> Values:
+        """The weight of each of the station's states, times the statistic."""
         net, i = self._net, self._station
         member = _chains.membership(net).astype(int)
-        convolver = Convolver(net, mark, len(mark.cells), absent=i)
+        factorial_moments = FactorialMoments(net, statistic, len(statistic.cells), absent=i)
         result = 0.0
-        for factor, orders in times_counts(np.zeros((1, *net.service_time.shape), int), mark):
+        for factor, orders in times_counts(np.zeros((1, *net.service_time.shape), int), statistic):
             own, others = orders[0, i], orders * (np.arange(orders.shape[1]) != i)[:, None]
-            sums = convolver.sums(others[0].sum(1))
+            sums = factorial_moments.sums(others[0].sum(1))
             xp = namespace(sums)
             log_terms, held = self._log_terms(sums), others[0].sum(0) @ member
             if self._by_class:
-                scale, log = _listing.poisson_terms(sums.unit[i], self.points)
-                log_terms = log_terms + _listing.log_factorials(len(log_terms) - 1)
-                rest = Lattice(convolver.tops, sums.endless).read(
+                scale, log = enumeration.poisson_terms(sums.unit[i], self.points)
+                log_terms = log_terms + enumeration.log_factorials(len(log_terms) - 1)
+                rest = Lattice(factorial_moments.bounds, sums.unbounded).read(
                     sums.values, held + self.points @ member
                 )
                 part = scale * xp.exp(xp.minimum(log + log_terms[self._present], 600.0)) * rest
                 part = part * _falling(self.points, own) * unit_product(sums.unit, others)
             else:
-                held, tops = held + own @ member, tuple(convolver.tops)
-                powers = host(_powers(sums, sums.unit[i] @ member, held, tops, len(self.points)))
+                held, bounds = held + own @ member, tuple(factorial_moments.bounds)
+                powers = host(_powers(sums, sums.unit[i] @ member, held, bounds, len(self.points)))
                 part = xp.exp(log_terms) * powers[np.maximum(self.points - own.sum(), 0)]
                 part = part * _falling(self.points[:, None], own.sum(keepdims=True))
                 part = part * unit_product(sums.unit, orders)
             result = result + factor * part
-        if mark.station_floor and mark.station_floor[0] == i:
-            return result * (self._present >= mark.station_floor[1])
+        if statistic.station_floor and statistic.station_floor[0] == i:
+            return result * (self._present >= statistic.station_floor[1])
         return result
 
     def total(self, weights: Values) -> Values:
@@ -96,7 +101,7 @@ class OneStation:
     def whole(self) -> Values:
         """The weight of all states, those beyond the cutoff too."""
         stations = len(self._net.service_time)
-        return Convolver(self._net, Mark(), 0).sums(np.zeros(stations, int)).values[0]
+        return FactorialMoments(self._net, Statistic(), 0).sums(np.zeros(stations, int)).values[0]
 
 
 def _falling(counts: np.ndarray, orders: np.ndarray) -> np.ndarray:

@@ -8,13 +8,14 @@ import numpy as np
 from qjax import _inputs
 from qjax._arrays import ArrayLike, Values, device, host, is_traced, namespace
 from qjax._errors import ModelError
-from qjax.bcmp import _phi, _rules
-from qjax.bcmp._factorial import Convolver
-from qjax.bcmp._form import SMALLEST_SUM, normalize
-from qjax.bcmp._listing import Listing, Mark
+from qjax.bcmp import _rules
+from qjax.bcmp._lattice.product_form import SMALLEST_SUM, normalize
 from qjax.bcmp._model import Network
-from qjax.bcmp._one_station import OneStation
-from qjax.bcmp._polynomial import NewtonSeries
+from qjax.bcmp._moments import state_functions
+from qjax.bcmp._moments.enumeration import Enumeration, Statistic
+from qjax.bcmp._moments.factorial import FactorialMoments
+from qjax.bcmp._moments.one_station import OneStation
+from qjax.bcmp._moments.polynomial import NewtonSeries
 from qjax.bcmp._solve import explain_nan, require_network
 
 
@@ -35,33 +36,35 @@ class Marginal(NamedTuple):
 
 def _share(net: Network, parts: Values, total: Values) -> Values:
     """parts / total, unless underflow may have eaten into the total."""
-    mark = namespace(total).where(total > SMALLEST_SUM, 1.0, np.nan)
-    explain_nan(net, mark)
-    return normalize(parts, total) * mark if is_traced(total) else parts / total
+    valid = namespace(total).where(total > SMALLEST_SUM, 1.0, np.nan)
+    explain_nan(net, valid)
+    return normalize(parts, total) * valid if is_traced(total) else parts / total
 
 
 class Measure:
     """The stationary distribution, in as much detail as one kind of Φ needs."""
 
-    def __init__(self, net: Network, phi: _phi.Phi, cutoff: int | None) -> None:
+    def __init__(self, net: Network, phi: state_functions.Phi, cutoff: int | None) -> None:
         require_network(net)
         self._net = net = host(net)
         _rules.check(net)
-        self._terms: Listing | NewtonSeries | OneStation
-        if isinstance(phi, _phi.Polynomial):
+        self._terms: Enumeration | NewtonSeries | OneStation
+        if isinstance(phi, state_functions.Polynomial):
             self._terms = NewtonSeries(net, phi)
-        elif isinstance(phi, _phi.OfStation | _phi.OfQueue):
-            self._terms = OneStation(net, phi.station, isinstance(phi, _phi.OfStation), cutoff)
+        elif isinstance(phi, state_functions.OfStation | state_functions.OfQueue):
+            self._terms = OneStation(
+                net, phi.station, isinstance(phi, state_functions.OfStation), cutoff
+            )
         else:
-            self._terms = Listing(net, cutoff)
+            self._terms = Enumeration(net, cutoff)
         self.cut = self._terms.cut
-        plain = self._terms.weights(Mark())
+        plain = self._terms.weights(Statistic())
         self._total = self._terms.total(plain)
         self._weights = _share(net, plain, self._total)
 
-    def coefficients(self, phi: _phi.Phi) -> Values:
+    def coefficients(self, phi: state_functions.Phi) -> Values:
         """A function of the measure's kind, in the form that the other methods take."""
-        values = self._terms.coefficients(_phi.function_of(phi))
+        values = self._terms.coefficients(state_functions.function_of(phi))
         xp = namespace(values, self._weights)
         # What Φ does in a state that cannot occur, such as dividing 0 by 0, does not matter.
         possible = (self._weights != 0).reshape(-1, *[1] * (values.ndim - 1))
@@ -71,19 +74,19 @@ class Measure:
         """E[Φ]."""
         return namespace(self._weights, coefficients).tensordot(self._weights, coefficients, 1)
 
-    def against(self, marks: list[Mark]) -> tuple[Values, Values]:
-        """E[Ψ] for the sum Ψ of the marks, and the weights that turn Φ into Cov(Φ, Ψ)."""
-        weights = _share(self._net, sum(map(self._terms.weights, marks)), self._total)
+    def against(self, statistics: list[Statistic]) -> tuple[Values, Values]:
+        """E[Ψ] for the sum Ψ of the statistics, and the weights that turn Φ into Cov(Φ, Ψ)."""
+        weights = _share(self._net, sum(map(self._terms.weights, statistics)), self._total)
         mean = self._terms.total(weights)
         return mean, weights - mean * self._weights
 
-    def covariance(self, coefficients: Values, marks: list[Mark]) -> Values:
-        """Cov(Φ, Ψ) for the sum Ψ of the marks."""
-        weights = self.against(marks)[1]
+    def covariance(self, coefficients: Values, statistics: list[Statistic]) -> Values:
+        """Cov(Φ, Ψ) for the sum Ψ of the statistics."""
+        weights = self.against(statistics)[1]
         return namespace(weights, coefficients).tensordot(weights, coefficients, 1)
 
 
-def expectation(net: Network, phi: _phi.Phi, cutoff: int | None = None) -> Expectation:
+def expectation(net: Network, phi: state_functions.Phi, cutoff: int | None = None) -> Expectation:
     """E[Φ], differentiable in the network and in whatever Φ closes over.
 
     Args:
@@ -117,7 +120,7 @@ def marginal(
     _rules.check(net := host(net))
     terms = OneStation(net, station, by_class, cutoff)
     return Marginal(
-        terms.points, *device((_share(net, terms.weights(Mark()), terms.whole()), terms.cut()))
+        terms.points, *device((_share(net, terms.weights(Statistic()), terms.whole()), terms.cut()))
     )
 
 
@@ -149,5 +152,5 @@ def moment(net: Network, powers: ArrayLike) -> jax.Array:
                     grown[raised] = grown.get(raised, 0.0) + factor
             terms = grown
     listed = np.array(list(terms)).reshape(-1, *shape)
-    sums = Convolver(net, Mark(), int(listed.sum(2).max())).moments(listed)
+    sums = FactorialMoments(net, Statistic(), int(listed.sum(2).max())).moments(listed)
     return device(np.array(list(terms.values())) @ _share(net, sums, sums[0]))

@@ -1,0 +1,37 @@
+"""The fields of a network, apart from the constructor that checks them.
+
+The rules and the traffic equations read a network, and the constructor calls them. They import this
+class so that those imports point one way.
+"""
+
+import jax
+
+from qjax import _paths
+from qjax._pytree import Model, static
+
+
+class NetworkFields(Model):
+    """What a `Network` holds. Its docstring explains each field."""
+
+    service_time: jax.Array
+    arrival_rate: jax.Array
+    think_time: jax.Array
+    visits: jax.Array | None
+    routing: jax.Array | None
+    entry: jax.Array | None
+    rates: tuple[jax.Array | None, ...]
+    arrival_factor: tuple[jax.Array | None, ...]
+    population: tuple[int | None, ...] = static()
+    chains: tuple[int, ...] = static()
+    servers: tuple[float, ...] = static()
+    discipline: tuple[str, ...] = static()
+    limit: tuple[int | None, ...] = static()
+    delay_cutoff: int = static()
+    station_names: tuple[str, ...] | None = static()
+    class_names: tuple[str, ...] | None = static()
+
+    def _station(self, index: int) -> str:
+        return _paths.place("stations", self.station_names, index)
+
+    def _class(self, index: int) -> str:
+        return _paths.place("classes", self.class_names, index)

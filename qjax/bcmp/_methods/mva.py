@@ -1,0 +1,103 @@
+"""Mean value analysis (MVA), for networks of single servers and delays.
+
+A customer who arrives at a station sees the network as it would be with that customer removed. So
+the mean queue lengths at one population vector give the waits, the throughputs and the queue
+lengths at the next, and the recursion climbs from the empty network to the full one. Open chains
+need no recursion: they only slow each server down. Nothing is subtracted, so no digits are lost.
+
+With M stations, L closed chains and V population vectors, the work is M·L·V.
+
+References:
+    Reiser and Lavenberg (1980), Mean-value analysis of closed multichain queuing networks,
+    Journal of the ACM 27.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qjax._inputs import Checks
+from qjax._limits import Cost
+from qjax.bcmp import _chains
+from qjax.bcmp._lattice import second_moments as recursion_of_pairs
+from qjax.bcmp._lattice.mean_values import MeanValueRecursion
+from qjax.bcmp._methods import convolution
+from qjax.bcmp._methods.interface import COVARIANCE_REMEDY, Means, SecondMoments
+from qjax.bcmp._model import Network
+
+NAME = "mva"
+
+
+def applies(net: Network) -> bool:
+    """Whether no rate depends on the state."""
+    return (
+        all(servers in (1, math.inf) for servers in net.servers)
+        and all(table is None for table in (*net.rates, *net.arrival_factor))
+        and all(limit is None for limit in net.limit)
+    )
+
+
+def _populated(net: Network) -> list[tuple[int, int]]:
+    """(population, chain) of each chain that the recursion runs over, the largest first."""
+    chains = _chains.chains_of(net)
+    return sorted(((c.population, k) for k, c in enumerate(chains) if c.population), reverse=True)
+
+
+def cost(net: Network) -> Cost:
+    """That of the recursion. An open network costs next to nothing."""
+    population = [count for count, _ in _populated(net)]
+    return MeanValueRecursion(len(net.servers), population).cost() if population else Cost()
+
+
+def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Means:
+    """See `Algorithm.means`."""
+    delay = _chains.pure_delays(net)[:, None]
+    is_open = np.array([not chain.closed for chain in _chains.chains_of(net)])
+    open_load = (load * is_open).sum(1, keepdims=True)
+    # Closed customers see each server slowed by the share that the open ones take.
+    slowdown = 1.0 / (1.0 - jnp.where(delay, 0.0, open_load))
+    log_g = jnp.where(delay, open_load, jnp.log(slowdown)).sum()
+    throughput_factor = jnp.asarray(is_open, float)
+    # The closed customers that an arrival of each chain sees at each station, and itself.
+    on_arrival = jnp.ones(load.shape)
+    if populated := _populated(net):
+        order = np.array([k for _, k in populated])
+        demand = jnp.where(delay, 0.0, load * slowdown)[:, order]
+        away = (think + (load * delay).sum(0))[order]
+        recursion = MeanValueRecursion(len(load), [count for count, _ in populated])
+        cycles, last = recursion.run((demand.T, away))
+        seen = last.T
+        throughput = np.array(recursion.population) / ((demand * seen).sum(0) + away)
+        log_g += recursion.log_g(cycles)
+        throughput_factor = throughput_factor.at[order].set(throughput)
+        # An open arrival sees the full population, and a closed one that of the step before.
+        on_arrival += (demand * throughput * seen).sum(1, keepdims=True)
+        on_arrival = on_arrival.at[:, order].set(seen)
+    queue = throughput_factor * jnp.where(delay, 1.0, on_arrival * slowdown)
+    return Means(log_g, throughput_factor, queue, jnp.broadcast_to(throughput_factor, load.shape))
+
+
+def second_moments_cost(net: Network) -> Cost | None:
+    """The recursion for pairs of stations is a native CPU loop, over closed chains only."""
+    sizes = [(chain.population or 0) + 1 for chain in _chains.chains_of(net)]
+    vectors, square = math.prod(sizes), (len(net.servers) + 1) ** 2
+    if min(sizes) == 1 or vectors >= 2**30 or jax.default_backend() != "cpu":
+        return None
+    return Cost(
+        f"the covariances of {len(net.servers):,} stations over {vectors:,} population vectors",
+        COVARIANCE_REMEDY,
+        numbers=4 * square * (vectors // max(sizes) + len(sizes) ** 2),
+        work=vectors * square * len(sizes),
+    )
+
+
+@jax.custom_jvp
+def second_moments(net: Network, load: jax.Array, think: jax.Array) -> SecondMoments:
+    """See `ExactAlgorithm.second_moments`."""
+    return SecondMoments(*recursion_of_pairs.moments(net, load, think))
+
+
+# A native loop cannot be differentiated, so the derivatives come from the convolution.
+second_moments.defjvp(lambda at, change: jax.jvp(convolution.second_moments, at, change))

@@ -1,0 +1,1 @@
+"""Everything beyond the means: expectations, covariances, marginals and moments."""
