@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from qjax._arrays import Values, is_traced, namespace
+from qjax._ctmc.reachability import reachable
 from qjax._errors import ModelError
 from qjax._inputs import ROUNDING, Checks, no_message
 from qjax.bcmp import _chains, _traffic
@@ -140,7 +141,7 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
     paths = _traffic.absorbing_chain(net)
     leads = np.isin(np.arange(classes), [each.lead for each in _chains.chains_of(net)])
     used = paths.sources * xp.where(closed | leads, 1.0, net.arrival_rate)
-    reached = _traffic.closure(paths.moves > 0, used.ravel() > 0)
+    reached = reachable(paths.moves > 0, used.ravel() > 0)
     in_closed = np.tile(closed, stations)
     checks.refuse(
         reached & in_closed & (sums < 1 - ROUNDING),

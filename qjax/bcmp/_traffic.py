@@ -7,14 +7,14 @@ is cut open at its entry, and θ counts the visits of one cycle.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from qjax import _inputs, _limits
-from qjax._arrays import ArrayLike, Values, constant, is_traced, known, namespace, ratio
+from qjax._arrays import ArrayLike, Values, constant, known, namespace, ratio
+from qjax._ctmc.gth import expected_visits
+from qjax._ctmc.reachability import reachable
 from qjax._errors import ModelError
 from qjax.bcmp._chains import chains_of, closed_classes, membership
-from qjax.bcmp._elimination import expected_visits
 from qjax.bcmp._fields import NetworkFields
 
 # What a row of probabilities can lack of 1 from the rounding of 64-bit floats alone.
@@ -46,25 +46,8 @@ def find_chains(routing: ArrayLike) -> tuple[int, ...]:
         raise ModelError(f"routing has shape {matrix.shape}. Give shape (M, R, M, R).")
     switches = (matrix != 0).any((0, 2))
     joined = switches | switches.T
-    first = [int(closure(joined, seed).argmax()) for seed in np.eye(len(joined), dtype=bool)]
+    first = [int(reachable(joined, seed).argmax()) for seed in np.eye(len(joined), dtype=bool)]
     return tuple(sorted(set(first)).index(label) for label in first)
-
-
-def closure(moves: Values, seeds: Values) -> Values:
-    """Which nodes the seeds lead to, where `moves[a, b]` says that a leads to b."""
-
-    def grow(pair: tuple[Values, Values]) -> tuple[Values, Values]:
-        return pair[0] | (pair[0][:, None] & moves).any(0), pair[0]
-
-    def growing(pair: tuple[Values, Values]) -> Values:
-        return (pair[0] != pair[1]).any()
-
-    pair = (seeds, ~seeds)
-    if is_traced(moves, seeds):
-        return jax.lax.while_loop(growing, grow, pair)[0]
-    while growing(pair):
-        pair = grow(pair)
-    return pair[0]
 
 
 def routing_matrix(net: NetworkFields) -> Values:
@@ -120,7 +103,7 @@ def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     returns = xp.where(cut, matrix, 0.0).sum(1) + (sums[:, 0] == 0)
     exits = xp.where(in_closed, returns, leaves)
     ends = exits > np.where(in_closed, 0.0, _inputs.ROUNDING)
-    return AbsorbingChain(moves, exits, sources, ~closure(moves.T > 0, ends))
+    return AbsorbingChain(moves, exits, sources, ~reachable(moves.T > 0, ends))
 
 
 def visits_from(paths: AbsorbingChain, sources: Values) -> Values:

@@ -1,4 +1,13 @@
-"""A solved chain: the quantities from which every measure and formula is built."""
+"""A solved chain: the quantities from which every measure and formula is built.
+
+The generator, which the paper calls B, is factored once. That gives the distribution π, and for any
+cost f the potentials g of the Poisson equation B·g = −f + η·w. A difference of potentials is the
+change in future cost when one customer moves, so the realization factors and every sensitivity
+follow from g. Each equation costs a few triangular solves, and its residual is checked.
+
+References:
+    Xia, Chen and Cao (2009), equations (9) and (13).
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +17,13 @@ import jax
 import numpy as np
 
 from qjax._arrays import Values, constant, device, host, is_traced, known, namespace, ratio
-from qjax.control import _space, _traced
+from qjax._ctmc.censored_lu import IllConditionedError
+from qjax._ctmc.implicit import DENSE_STATES
+from qjax._inputs import no_message
+from qjax.control import _space
+from qjax.control._exact.dissection import ordering
+from qjax.control._exact.generator import factor
 from qjax.control._model import Network, check
-from qjax.control._ordering import ordering
-from qjax.control._sparse import IllConditionedError
 
 CRITERIA = ("customer", "time")
 # No result is given whose equations miss by more than this, relative to their terms.
@@ -24,19 +36,19 @@ class Poisson(NamedTuple):
     Attributes:
         average: η.
         potentials: (S,) g, with mean 0.
-        slope: (S, M) what a unit of each rate is worth. For customers it is c^(f)(n, k)/μ_k,n,
-            and for time ε(n_k) Σ_j q_kj [g(n) − g(n_kj)].
+        marginal: (S, M) the marginal value of each rate: the future cost that a unit of it saves.
+            For customers it is c^(f)(n, k)/μ_k,n, and for time ε(n_k) Σ_j q_kj [g(n) − g(n_kj)].
         noise: (S,) how far rounding leaves each state's equation uncertain, in units of cost.
         residual: the most by which an equation misses, relative to its terms.
-        doubt: the relative change of g that rounding of the cost could cause.
+        error_bound: the relative change of g that rounding of the cost could cause.
     """
 
     average: Values
     potentials: Values
-    slope: Values
+    marginal: Values
     noise: Values
     residual: Values
-    doubt: Values
+    error_bound: Values
 
 
 class Chain:
@@ -46,8 +58,7 @@ class Chain:
         self.net, self.space, self.checks = net, net._space, check(net)
         self.moves = _space.leaving(net.routing)
         self.active: Values = net.rates * self.space.busy
-        self._factors = _traced.factor(self.space, self.moves, net.rates)
-        self.distribution: Values = self._factors.distribution
+        self.distribution, self._poisson = factor(self.space, self.moves, net.rates)
         self.flow = self.distribution[:, None] * self.active
         self.throughput = self.flow.sum()
         flow, moves = constant((self.flow, self.moves))
@@ -59,7 +70,7 @@ class Chain:
 
     def _require(self, residual: Values, fault: str) -> None:
         if is_traced(residual):
-            self.checks.refuse(~(residual <= MOST_RESIDUAL), str)
+            self.checks.refuse(~(residual <= MOST_RESIDUAL), no_message)
         elif not residual <= MOST_RESIDUAL:
             raise IllConditionedError(f"{fault} by a share of {residual:.1e}")
 
@@ -71,14 +82,14 @@ class Chain:
         """Solve the Poisson equation of a criterion, or refuse if that is not accurate."""
         solved = self.attempt(cost, criterion, counted)
         self._require(solved.residual, "the Poisson equation misses")
-        self._require(solved.doubt, "rounding of the cost can move the potentials")
+        self._require(solved.error_bound, "rounding of the cost can move the potentials")
         return solved
 
     def _bottleneck(self) -> Values:
         """A count of customers at the busiest server only, scaled to the whole throughput.
 
-        Visit ratios are fixed, so any such count gives the same slopes. Counting at a fast server
-        would make its slope a tiny difference of η and a drift.
+        Visit ratios are fixed, so any such count gives the same marginal values. Counting at a
+        fast server would make its value a tiny difference of η and a drift.
         """
         busiest = (self.distribution @ self.space.busy.astype(float)).argmax()
         here = self.space.busy & (np.arange(len(self.moves)) == busiest)
@@ -97,29 +108,29 @@ class Chain:
 
         def solve(cost: Values) -> tuple[Values, Values, Values, Values]:
             average = self.average(cost, criterion)
-            g, drift, doubt = self._factors.solve_with_drift(cost - average * weight, size)
-            return average, g, average * counted - drift, doubt
+            g, drift, error_bound = self._poisson(cost - average * weight, size)
+            return average, g, average * counted - drift, error_bound
 
-        average, g, slope, doubt = solve(cost)
+        average, g, marginal, error_bound = solve(cost)
 
-        def misses(slope: Values) -> tuple[Values, Values]:
-            miss = cost - for_time * average - (self.active * slope).sum(1)
-            terms = abs(cost) + pi @ abs(cost) + (self.active * abs(slope)).sum(1)
+        def misses(marginal: Values) -> tuple[Values, Values]:
+            miss = cost - for_time * average - (self.active * marginal).sum(1)
+            terms = abs(cost) + pi @ abs(cost) + (self.active * abs(marginal)).sum(1)
             # Where costs and potentials all but vanish, errors count against the costs elsewhere.
             return constant((miss, ratio(abs(miss), terms + 1e-6 * abs(cost).max()).max()))
 
-        miss, residual = misses(slope)
+        miss, residual = misses(marginal)
         # A fast server multiplies the rounding of a difference of potentials. Refining removes it.
         for _ in range(1 if is_traced(g) else 2 * (residual > 1e-14)):
-            refined = slope + constant(solve(miss)[2])
+            refined = marginal + constant(solve(miss)[2])
             if is_traced(g) or misses(refined)[1] < residual:
-                slope, (miss, residual) = refined, misses(refined)
+                marginal, (miss, residual) = refined, misses(refined)
         noise = abs(miss) + np.finfo(float).eps * size
-        return Poisson(average, g - pi @ g, slope, noise, residual, doubt)
+        return Poisson(average, g - pi @ g, marginal, noise, residual, error_bound)
 
     def factors(self, cost: Values) -> Values:
         """The realization factors c^(f)(n, k), shape (S, M)."""
-        return self.active * self.poisson(cost, "customer").slope + 0.0
+        return self.active * self.poisson(cost, "customer").marginal + 0.0
 
 
 def run(function: Callable[..., Any], nets: list[Network], tables: list[Any], *static: Any) -> Any:
@@ -131,7 +142,7 @@ def run(function: Callable[..., Any], nets: list[Network], tables: list[Any], *s
             raise IllConditionedError("a result is beyond their range")
         return device(host(results))
     for net in nets:
-        if len(net.states) > _traced.DENSE_STATES:
+        if len(net.states) > DENSE_STATES:
             # The host cannot raise from within a program, so the size is judged here.
             routing, apart = known(net.routing), ~np.eye(len(net.routing), dtype=bool)
             ordering(apart if routing is None else apart & (routing > 0), net.population)
@@ -143,7 +154,7 @@ def _compiled(function: Any, nets: list[Network], tables: list[Any], static: Any
     chains = [Chain(net) for net in nets]
     results = function(*chains, *tables, *static)
     for table in jax.tree.leaves(tables):
-        chains[0].checks.refuse(~namespace(table).isfinite(table), str)
+        chains[0].checks.refuse(~namespace(table).isfinite(table), no_message)
     for chain in chains:
         results = chain.checks.guard(results, (nets, tables))
     return results

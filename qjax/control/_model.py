@@ -10,6 +10,7 @@ import numpy as np
 from qjax import _inputs, _paths, _states
 from qjax._arrays import ArrayLike, Values, device, host, is_traced, known, namespace
 from qjax._counts import with_counts
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError, suggest
 from qjax._pytree import Model, static
 from qjax.control._space import Space, label, space
@@ -123,6 +124,12 @@ def concrete(net: Network, task: str) -> Network:
     return host(net)
 
 
+def require_untraced(name: str, *values: Any) -> None:
+    """Refuse a traced argument of an optimizer."""
+    if is_traced(values):
+        raise ModelError(f"{name} is traced. Optimize outside jit, vmap and grad.")
+
+
 def rate_table(net: Network, name: str, value: Any) -> Values:
     """A number for each state and server, from any of the forms that `rates` takes."""
     states = net.states
@@ -176,11 +183,8 @@ def check(net: Network) -> _inputs.Checks:
         abs(sums - 1) > _inputs.ROUNDING,
         lambda k: f"The routing from {server(k)} sums to {sums[k]:.12g}. Make it sum to 1.",
     )
-    reach = (routing > 0) | np.eye(len(routing), dtype=bool)
-    for _ in range((len(routing) - 1).bit_length()):
-        reach = reach.astype(float) @ reach.astype(float) > 0
     checks.refuse(
-        ~reach,
+        ~reaches(routing),
         lambda k, j: (
             f"The routing is not strongly connected: it never leads from {server(k)} to "
             f"{server(j)}. Add a route, or remove the servers that customers leave for good."

@@ -1,22 +1,20 @@
 """The stationary measures, potentials and realization factors of a network."""
 
-import dataclasses
-
 import jax
 
 from qjax import _inputs
 from qjax._arrays import Values, at_most_one, device, is_traced, untraced
 from qjax._errors import ModelError
+from qjax._solution import BaseSolution, label, residual_within, solution
 from qjax.control import _cost
-from qjax.control._chain import CRITERIA, Chain, run
+from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, run
 from qjax.control._cost import Cost
-from qjax.control._equations import solve_equations
+from qjax.control._exact.factor_equations import solve_equations
 from qjax.control._model import Network, concrete, require_network
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+@solution
+class Solution(BaseSolution):
     """The long-run measures of a network with M servers and S states.
 
     Attributes:
@@ -29,6 +27,10 @@ class Solution:
         time_average: η_T of (1), the cost for each unit of time. None without a cost.
         customer_average: η^(f) of (2), the cost for each completion. None without a cost.
         residual: the share of all flow between states that fails to balance.
+        method: "exact".
+        algorithm: "elimination": the balance equations are solved directly, by sparse LU and GTH.
+        converged: whether `residual` is negligible. A concrete network for which it is not is
+            refused, so this is false only where traced results are NaN.
     """
 
     distribution: jax.Array
@@ -39,6 +41,9 @@ class Solution:
     time_average: jax.Array | None
     customer_average: jax.Array | None
     residual: jax.Array
+    method: str = label("exact")
+    algorithm: str = label("elimination")
+    converged = residual_within(MOST_RESIDUAL)
 
 
 def cost_table(net: Network, cost: Cost) -> Values:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax import _limits, _states
-from qjax._arrays import Values, namespace
+from qjax._arrays import Values
+
+REMEDY = "Lower the population, or merge servers."
 
 
 class Space(NamedTuple):
@@ -25,6 +27,10 @@ class Space(NamedTuple):
     down: np.ndarray
     up: np.ndarray
 
+    def by_state(self, table: Values) -> Values:
+        """A table in the layout of `up`, rearranged by state, (S, M), with 0 at idle servers."""
+        return table[self.down, np.arange(self.up.shape[1])] * self.busy
+
 
 def size(servers: int, population: int) -> str:
     """The size of a network, for a refusal."""
@@ -35,12 +41,7 @@ def size(servers: int, population: int) -> str:
 def space(servers: int, population: int) -> Space:
     """The states, or a refusal if there are too many to list."""
     entries = math.comb(population + servers - 1, servers - 1) * servers
-    _limits.require_room(
-        size(servers, population),
-        "Lower the population, or merge servers.",
-        numbers=40 * entries,
-        work=entries * servers,
-    )
+    _limits.require_room(size(servers, population), REMEDY, 40 * entries, entries * servers)
     return _space(servers, population)
 
 
@@ -61,43 +62,21 @@ def label(state: Any) -> str:
     return f"({', '.join(f'{entry:.12g}' for entry in state)})"
 
 
-def stochastic(routing: Values) -> Values:
-    """Rows scaled to 1, which removes rounding and gives a gradient off the simplex a meaning."""
-    return routing / routing.sum(1, keepdims=True)
-
-
 def leaving(routing: Values) -> Values:
-    """The routing without its self-loops, which change no state."""
-    return stochastic(routing) * (1 - np.eye(len(routing)))
+    """The routing without its self-loops, which change no state.
+
+    Rows are first scaled to 1. That removes rounding, and gives a gradient off the simplex a
+    meaning.
+    """
+    return routing / routing.sum(1, keepdims=True) * (1 - np.eye(len(routing)))
 
 
 def drift(space: Space, moves: Values, g: Values) -> Values:
     """ε(n_k) Σ_j q_kj [g(n_kj) − g(n)], shape (S, M). Weighted by the rates, it sums to B·g."""
     after = g[space.up]
-    change = after @ moves.T - after * moves.sum(1)
-    return change[space.down, np.arange(len(moves))] * space.busy
-
-
-def differences(space: Space, g: Values) -> Values:
-    """The change of g over each move of one customer, shape (U, M, M).
-
-    Entry (u, k, j) is for a move from server k to server j, with the others placed as in row u
-    of `space.up`.
-    """
-    after = g[space.up]
-    return after[:, None] - after[:, :, None]
+    return space.by_state(after @ moves.T - after * moves.sum(1))
 
 
 def inflow(space: Space, moves: Values, flow: Values) -> Values:
     """What enters each state, (S,), when `flow` (S, M) leaves each server in each state."""
-    servers = np.arange(len(moves))
-    arriving = flow[space.up, servers] @ moves
-    return (arriving[space.down, servers] * space.busy).sum(1)
-
-
-def transitions(space: Space, moves: Values, rates: Values, links: np.ndarray) -> tuple[Any, ...]:
-    """(rate, source, target) of each move from server k to j where `links[k, j]` is true."""
-    k, j = np.nonzero(links)
-    source, target = space.up[:, k], space.up[:, j]
-    rate = namespace(moves, rates).ravel(rates[source, k] * moves[k, j])
-    return rate, source.ravel(), target.ravel()
+    return space.by_state(flow[space.up, np.arange(len(moves))] @ moves).sum(1)

@@ -68,7 +68,7 @@ def bridge(net: Network, cost: Cost) -> jax.Array:
 
 
 def _bridge(chain: Chain, f: Values) -> Values:
-    return chain.active * chain.poisson(f, "time").slope
+    return chain.active * chain.poisson(f, "time").marginal
 
 
 def _compare(
@@ -102,7 +102,7 @@ def time_average_derivative(
 def _by_potentials(old: Chain, new: Chain, f: Values, new_f: Values, whole: bool) -> Values:
     solution = old.poisson(f, "time")
     rerouted = _space.drift(old.space, new.moves - old.moves, solution.potentials)
-    change = ((old.active - new.active) * solution.slope + new.active * rerouted).sum(1)
+    change = ((old.active - new.active) * solution.marginal + new.active * rerouted).sum(1)
     return (new if whole else old).distribution @ (change + new_f - f)
 
 

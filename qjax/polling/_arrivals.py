@@ -4,10 +4,13 @@ import numpy as np
 
 from qjax import _inputs
 from qjax._arrays import ArrayLike, Values, is_traced, namespace
+from qjax._ctmc.gth import GTH
+from qjax._ctmc.phase_type import end_rates
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError
 from qjax._inputs import Checks
 from qjax._pytree import Model
-from qjax.polling._shapes import Shape, end_rates, reaches, square, stationary
+from qjax.polling._shapes import Shape, square
 
 
 class MarkovArrivals(Model):
@@ -49,7 +52,7 @@ class MarkovArrivals(Model):
     def matrices(self) -> tuple[Values, Values]:
         """D0 with a diagonal of zeros, and D1, rescaled to an arrival rate of 1."""
         moves = self._moves()
-        rate = stationary(moves + self.arriving) @ self.arriving.sum(1)
+        rate = GTH(moves + self.arriving).distribution @ self.arriving.sum(1)
         return moves / rate, self.arriving / rate
 
     def check(self, checks: Checks) -> None:

@@ -9,11 +9,13 @@ import numpy as np
 
 from qjax import _inputs, _paths
 from qjax._arrays import ArrayLike, Values, device, host, is_traced, namespace
+from qjax._ctmc.gth import GTH
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError
 from qjax._inputs import ROUNDING, Checks
 from qjax._pytree import Model, static
 from qjax.polling._arrivals import MarkovArrivals
-from qjax.polling._shapes import Shape, reaches, stationary
+from qjax.polling._shapes import Shape
 
 
 @jax.tree_util.register_static
@@ -221,7 +223,7 @@ def cycle_switchover(system: System) -> Values:
         return system.mean_switchover.sum() * np.ones(len(system.q))
     if not is_markovian(system):
         return system.mean_switchover
-    visits = stationary(system.routing / system.routing.sum(1, keepdims=True))
+    visits = GTH(system.routing / system.routing.sum(1, keepdims=True)).distribution
     return visits @ system.mean_switchover / visits
 
 

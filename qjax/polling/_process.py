@@ -14,9 +14,10 @@ import numpy as np
 
 from qjax import _limits, psa
 from qjax._arrays import Values, constant, namespace
+from qjax._ctmc.phase_type import end_rates
 from qjax.polling import _model, _zeros
 from qjax.polling._model import System
-from qjax.polling._shapes import Erlang, Shape, end_rates
+from qjax.polling._shapes import Erlang, Shape
 
 
 class _Phases(NamedTuple):

@@ -7,35 +7,14 @@ from typing import Any
 import numpy as np
 
 from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, constant, is_traced, known, namespace
+from qjax._arrays import ArrayLike, Values, is_traced, known, namespace
+from qjax._ctmc.phase_type import moment
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError
 from qjax._inputs import ROUNDING, Checks
 from qjax._pytree import Model, static
 
 MAX_PHASES = 100
-
-
-def reaches(rates: Values) -> Values:
-    """(k, k): whether a path of positive rates, perhaps an empty one, leads from i to j."""
-    xp = namespace(rates)
-    paths = (rates > 0) | np.eye(len(rates), dtype=bool)
-    for _ in range((len(rates) - 1).bit_length()):
-        paths = xp.any(paths[:, :, None] & paths[None], axis=1)
-    return paths
-
-
-def stationary(rates: Values) -> Values:
-    """The stationary distribution of an irreducible chain. The diagonal has no effect."""
-    xp, size = namespace(rates), len(rates)
-    generator = rates - xp.diag(rates.sum(1))
-    first = np.arange(size) == 0
-    return xp.linalg.solve(xp.where(first[:, None], 1.0, generator.T), first.astype(float))
-
-
-def end_rates(generator: Values) -> Values:
-    """The rate of ending in each phase, with any rounding below 0 removed."""
-    rates = -generator.sum(1)
-    return rates - constant(namespace(rates).minimum(rates, 0.0))
 
 
 def square(name: str, value: ArrayLike) -> Values:
@@ -68,9 +47,7 @@ class Shape(Model, abc.ABC):
 
     def second_moment(self) -> Values:
         """E[T²]/E[T]², which is 1 more than the squared coefficient of variation."""
-        start, generator = self.matrices()
-        solve = namespace(self).linalg.solve
-        return 2 * start @ solve(generator, solve(generator, np.ones(len(start))))
+        return moment(*self.matrices(), 2)
 
     def _store(self, **fields: Any) -> None:
         self._set(**fields)
@@ -95,8 +72,7 @@ class PhaseType(Shape):
 
     def matrices(self) -> tuple[Values, Values]:
         start = self.start / self.start.sum()
-        mean = -start @ namespace(self).linalg.solve(self.generator, np.ones(len(start)))
-        return start, self.generator * mean
+        return start, self.generator * moment(start, self.generator, 1)
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(len(self.start), bool), np.ones(len(self.start), bool)

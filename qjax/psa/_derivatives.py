@@ -11,6 +11,7 @@ import numpy as np
 from qjax import _inputs
 from qjax._arrays import host, is_traced
 from qjax._counts import with_counts
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError, TooLargeError
 from qjax._limits import figure, memory_limit, require_room
 from qjax._states import simplex, simplex_rank
@@ -81,14 +82,6 @@ def _levels(
     return levels, kinds, shape
 
 
-def _leads_to(moves: np.ndarray) -> np.ndarray:
-    """Which phase can reach which, for stacks of rates (..., P, P)."""
-    reach = (moves > 0) | np.eye(moves.shape[-1], dtype=bool)
-    for _ in range(moves.shape[-1].bit_length()):
-        reach = reach @ reach
-    return reach
-
-
 def _balance(rates: Rates, levels: list[_Level]) -> _Balance:
     phases, empty = rates.phase_change.shape[-1], levels[0].kind[0]
     rows = np.concatenate([rates.arrival, rates.departure, rates.phase_change[:, :, None]], 2)
@@ -97,7 +90,7 @@ def _balance(rates: Rates, levels: list[_Level]) -> _Balance:
         np.copyto(table, 0.0, where=invalid[:, None, None, :, None])
     served, changes = rates.departure.sum((2, 4)), rates.phase_change
     leaving = (served + changes.sum(3))[..., None] * np.eye(phases) - changes
-    reach = _leads_to(changes[:, 0])
+    reach = reaches(changes[:, 0])
     barred = ~(reach & (served[:, :1] > 0)).any(2)
 
     # At n = 0 nothing departs. A phase that stands apart there is not part of the 0-process.

@@ -9,6 +9,7 @@ import numpy as np
 
 from qjax._arrays import device, known, untraced
 from qjax._counts import explain, with_counts
+from qjax._ctmc.reachability import reaches
 from qjax._errors import ModelError
 from qjax.psa._grid import Grid
 from qjax.psa._process import Process, Rates
@@ -114,16 +115,6 @@ def _rows(rates: jax.Array, pattern: Pattern) -> tuple[jax.Array, ...]:
     return tuple(found)
 
 
-def _closure(moves: jax.Array) -> jax.Array:
-    """Which phases lead to which, by Warshall's algorithm."""
-    phases = moves.shape[-1]
-
-    def through(k: Any, reach: jax.Array) -> jax.Array:
-        return reach | (reach[:, :, k, None] & reach[:, None, k, :])
-
-    return jax.lax.fori_loop(0, phases, through, moves | np.eye(phases, dtype=bool))
-
-
 @jax.custom_jvp
 def _invert(matrices: jax.Array) -> jax.Array:
     """Gauss-Jordan on M-matrices. They need no pivoting, so impossible moves stay exactly 0."""
@@ -154,7 +145,7 @@ def blocks(process: Process, grid: Grid) -> tuple[Blocks, tuple[jax.Array, Fault
     total, leaving = arrival.sum((1, 3)), departure.sum((1, 3))
 
     # The equations (9) are dependent. A way out of one recurrent phase picks one solution.
-    reach = _closure(change > 0)
+    reach = reaches(change)
     alive = (total[0] + change[0].sum(1) > 0) | (total[0].sum() + change[0].sum() == 0)
     recurrent = alive & (reach[0] <= reach[0].T).all(1)
     root = np.arange(p) == jnp.argmax(recurrent)

@@ -7,7 +7,8 @@ from scipy import stats
 
 from qjax import ModelError, control
 from qjax._errors import TooLargeError
-from qjax.control import _chain, _estimate, _simulate
+from qjax.control import _chain
+from qjax.control._sample_paths import estimation, simulation
 from qjax.verify.oracles.control import Chain
 from qjax.verify.xia_chen_cao import _tables as paper
 
@@ -124,8 +125,8 @@ def test_one_server_has_its_cost_as_its_factor():
 
 def test_new_rates_and_seeds_are_not_traced_again(monkeypatch):
     control.estimate(control.simulate(PAPER, EVENTS), FIRST, PAPER.rates)
-    monkeypatch.setattr(_simulate, "_walk", None)
-    monkeypatch.setattr(_estimate, "_effects", None)
+    monkeypatch.setattr(simulation, "_walk", None)
+    monkeypatch.setattr(estimation, "_effects", None)
     found = control.estimate(control.simulate(LOOPS, EVENTS, seed=1), cost, LOOPS.rates)
     assert found.visits.sum() == EVENTS
 

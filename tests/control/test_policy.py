@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from qjax import control
-from qjax.control import _actions, _improve
-from qjax.control._bracket import Bracket
+from qjax.control._policies import action_sets, improvement
+from qjax.control._policies.bracket import Bracket
 
 ROUTING = np.array([[0.2, 0.3, 0.5], [0.8, 0.0, 0.2], [0.0, 0.6, 0.4]])
 RING = np.array([[0.0, 1.0], [1.0, 0.0]])
@@ -174,9 +174,9 @@ def test_a_changed_price_is_not_served_from_a_cache():
 def test_the_improvement_is_as_good_as_a_polished_fine_grid(cost):
     net = control.Network(RING, 5)
     slope = np.random.default_rng(0).uniform(0, 3, net.states.shape)
-    function = _improve.compiled(lambda n, mu: cost(jnp, mu), net.states)
-    box = _actions.choices(net, 0.1, 3.0, None)
-    rates, gain = _improve.step(Bracket(net.states, function, slope), box, np.ones((6, 2)))
+    function = improvement.compiled(lambda n, mu: cost(jnp, mu), net.states)
+    box = action_sets.choices(net, 0.1, 3.0, None)
+    rates, gain = improvement.step(Bracket(net.states, function, slope), box, np.ones((6, 2)))
     grid = np.array(list(itertools.product(np.linspace(0.1, 3, 50), repeat=2)))
     prices = np.array([cost(np, mu) for mu in grid])
     for row, worth in enumerate(slope):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from qjax import control, verify
-from qjax.control import _sparse, formulas
+from qjax._ctmc import censored_lu
+from qjax.control import formulas
 from qjax.verify.oracles.control import Chain, all_states
 from qjax.verify.oracles.control_cycle import solve_cycle
 from qjax.verify.xia_chen_cao import _case
@@ -23,10 +24,9 @@ def outcome(name):
 
 def test_a_plain_solve_in_place_of_the_transposed_one_fails_above_100_states(monkeypatch):
     def plain(self, a, flows):
-        inflow = np.bincount(self._space.up.ravel(), (flows.sum(1) - flows.sum(2)).ravel())
-        return self.solve(a + inflow)
+        return self.solve(a + self._graph.net_inflow(flows))
 
-    monkeypatch.setattr(_sparse.Sparse, "solve_transposed", plain)
+    monkeypatch.setattr(censored_lu.CensoredLU, "solve_transposed", plain)
     found = outcome("jacobian")
     assert found.verdict == "failed"
     assert all("105 states" in each.what for each in found.findings if each.error > 1e-9)

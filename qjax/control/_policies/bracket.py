@@ -1,4 +1,12 @@
-"""What step 2 of Algorithm 1 minimizes in each state."""
+"""What policy improvement minimizes in each state.
+
+The difference between two policies' average costs is a sum over states, with positive weights, of
+a bracketed term: the new cost rate, less the new rates times their marginal values under the old
+policy. So each state can minimize its own bracket without regard to the others.
+
+References:
+    Xia, Chen and Cao (2009), equation (25).
+"""
 
 import numpy as np
 
@@ -8,10 +16,12 @@ EPSILON = float(np.finfo(float).eps)
 
 
 class Bracket:
-    """f(n, μ) − Σ_k slope[n, k]·μ_k. Each method takes rows of `states` and rates for each row."""
+    """f(n, μ) − Σ_k marginal[n, k]·μ_k. Each method takes rows of `states`, and their rates."""
 
-    def __init__(self, states: np.ndarray, cost: _cost.Batched | None, slope: np.ndarray) -> None:
-        self.states, self.slope, self._cost = states, slope, cost
+    def __init__(
+        self, states: np.ndarray, cost: _cost.Batched | None, marginal: np.ndarray
+    ) -> None:
+        self.states, self.marginal, self._cost = states, marginal, cost
         self.differentiable = cost is not None and cost.traceable
         self.linear = cost is None
 
@@ -25,21 +35,21 @@ class Bracket:
         return values
 
     def __call__(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        return self.cost(rows, rates) - np.einsum("ij,ij->i", self.slope[rows], rates)
+        return self.cost(rows, rates) - np.einsum("ij,ij->i", self.marginal[rows], rates)
 
     def rounding(self, rows: np.ndarray, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Differences from these values that are too small to mean anything."""
         size = np.where(np.isfinite(values), abs(values), 0.0)
-        return 16 * EPSILON * (size + np.einsum("ij,ij->i", abs(self.slope[rows]), rates))
+        return 16 * EPSILON * (size + np.einsum("ij,ij->i", abs(self.marginal[rows]), rates))
 
     def derivatives(self, rows: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, with 0 for what is only rounding, and the Hessian."""
         assert self._cost is not None
-        # A root's infinite slope at an idle rate of 0 would turn every other entry to NaN.
+        # A root's infinite derivative at an idle rate of 0 would turn every other entry to NaN.
         hessian, gradient = self._cost.derivatives(self.states[rows], np.maximum(rates, 1e-100))
-        slope = self.slope[rows]
-        gradient = gradient - slope
-        return np.where(abs(gradient) <= 4 * EPSILON * abs(slope), 0.0, gradient), hessian
+        marginal = self.marginal[rows]
+        gradient = gradient - marginal
+        return np.where(abs(gradient) <= 4 * EPSILON * abs(marginal), 0.0, gradient), hessian
 
 
 class Best:

@@ -1,4 +1,9 @@
-"""Sample paths of a network."""
+"""Sample paths of a network.
+
+Each event takes three uniform numbers. They pick the server that finishes, in proportion to its
+rate, then the customer's destination, and the exponential time that the state lasted. The state is
+a row number and its moves are looked up, so an event costs about M steps in one native loop.
+"""
 
 import functools
 from typing import Any
@@ -12,7 +17,7 @@ from qjax._arrays import ArrayLike, host, is_traced, untraced
 from qjax._errors import ModelError
 from qjax._kernel import kernel, row
 from qjax.control._model import Network, check, require_network
-from qjax.control._path import Path, without_derivative
+from qjax.control._sample_paths.path import Path, without_derivative
 from qjax.control._space import Space
 
 
@@ -53,11 +58,8 @@ def _walk(space: Space, tables: tuple[jax.Array, ...], first: jax.Array, draws: 
     def event(state: jax.Array, draw: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         server = (draw[0] >= row(finishing, state)).sum(dtype=np.int32)
         destination = (draw[1] >= row(routing, server)).sum(dtype=np.int32)
-        return after(space, state, server, destination), (
-            server,
-            destination,
-            row(mean_stay, state),
-        )
+        record = server, destination, row(mean_stay, state)
+        return after(space, state, server, destination), record
 
     return jax.lax.scan(event, first, draws)[1]
 

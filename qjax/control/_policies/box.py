@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qjax.control._bracket import Best, Bracket
+from qjax.control._policies.bracket import Best, Bracket
 
 _ALL_CORNERS = 6
 _INNER_STARTS, _POINTS_EACH = 3, 16
@@ -42,7 +42,7 @@ class Box:
     def search(self, bracket: Bracket, current: np.ndarray) -> Best:
         """The least bracket found in each state."""
         if bracket.linear:
-            return Best(bracket, self._at(bracket.slope > 0))
+            return Best(bracket, self._at(bracket.marginal > 0))
         best = Best(bracket, current)
         rough = self._newton(best, best.all)
         for points in _starts(current.shape[1]):
@@ -98,13 +98,13 @@ class Box:
         x, low, high = best.rates[rows], self.low[rows], self.high[rows]
         ends = (np.stack([low, high]) - x)[..., moving] / direction[moving]
         first, last = ends.min(0).max(1), ends.max(0).min(1)
-        if not len(room := np.flatnonzero(first < last)):
+        if not len(movable := np.flatnonzero(first < last)):
             return
         start, end = x + first[:, None] * direction, x + last[:, None] * direction
         if moving.sum() == 1:
             start, end = np.where(moving, low, x), np.where(moving, high, x)
-        rows, low, high, start, end = (part[room] for part in (rows, low, high, start, end))
-        here = (first / (first - last))[room]
+        rows, low, high, start, end = (part[movable] for part in (rows, low, high, start, end))
+        here = (first / (first - last))[movable]
 
         def point(at: np.ndarray | slice, share: np.ndarray) -> np.ndarray:
             inner = start[at] + share[:, None] * (end[at] - start[at])
@@ -140,9 +140,8 @@ def _starts(servers: int) -> Iterator[np.ndarray]:
     if servers <= _ALL_CORNERS:
         yield np.array(list(itertools.product([0, 1], repeat=servers)))
     else:
-        some = (
-            random.random((2**_ALL_CORNERS, servers)) < np.linspace(0, 1, 2**_ALL_CORNERS)[:, None]
-        )
+        count = 2**_ALL_CORNERS
+        some = random.random((count, servers)) < np.linspace(0, 1, count)[:, None]
         yield np.vstack([some, np.eye(servers), 1 - np.eye(servers)])
     for _ in range(_INNER_STARTS):
         # A Latin hypercube.
@@ -163,12 +162,12 @@ def _newton_step(
 ) -> np.ndarray:
     """A downhill step, which is Newton's wherever the bracket is convex in the free rates."""
     servers = np.arange(x.shape[1])
-    room = np.where(gradient > 0, x - low, high - x)
+    to_bound = np.where(gradient > 0, x - low, high - x)
     curvature = hessian[:, servers, servers]
-    held = (low == high) | ((room == 0) & (gradient != 0))
+    held = (low == high) | ((to_bound == 0) & (gradient != 0))
     gradient = np.where(held, 0.0, gradient)
     # A rate that is about to meet its bound moves alone, or the bound would bend the whole step.
-    alone = held | (abs(gradient) > curvature * room) & (gradient != 0)
+    alone = held | (abs(gradient) > curvature * to_bound) & (gradient != 0)
     matrix = np.where(alone[:, None] | alone[..., None], 0.0, hessian)
     matrix[:, servers, servers] = np.where(held, 1.0, curvature)
     # Raising the pivots makes the matrix positive definite, and keeps a flat step near the box.

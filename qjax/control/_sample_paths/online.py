@@ -1,4 +1,11 @@
-"""Policy iteration on estimates: Algorithms 1 and 2 of Xia, Chen and Cao (2009) together."""
+"""Policy iteration on estimates, for a system whose routing is not known.
+
+Realization factors estimated from a stretch of the path take the place of the Poisson equation.
+An iteration costs at most two such stretches and one search over the actions, and solves no chain.
+
+References:
+    Xia, Chen and Cao (2009), Algorithms 1 and 2.
+"""
 
 import dataclasses
 from typing import Any
@@ -7,17 +14,17 @@ import jax
 import numpy as np
 
 from qjax import _inputs
-from qjax._arrays import host, is_traced, ratio, untraced
+from qjax._arrays import host, ratio, untraced
 from qjax._errors import ModelError
-from qjax.control import _actions, _improve
-from qjax.control._bracket import Bracket
 from qjax.control._chain import CRITERIA
 from qjax.control._cost import Cost
-from qjax.control._estimate import Estimate, pooled
-from qjax.control._model import Network, concrete
-from qjax.control._path import Path
-from qjax.control._policy import known_cost
-from qjax.control._simulate import seed_key, simulate
+from qjax.control._model import Network, concrete, require_untraced
+from qjax.control._policies import action_sets, improvement
+from qjax.control._policies.bracket import Bracket
+from qjax.control._policies.iteration import known_cost
+from qjax.control._sample_paths.estimation import Estimate, pooled
+from qjax.control._sample_paths.path import Path
+from qjax.control._sample_paths.simulation import seed_key, simulate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,14 +99,13 @@ def online_policy_iteration(
     criterion = _inputs.choice("criterion", criterion, CRITERIA)
     events, iterations = _inputs.count("events", events, 2), _inputs.count("iterations", iterations)
     share = _inputs.floats("exploration", exploration)
-    if is_traced(share, seed):
-        raise ModelError("exploration or seed is traced. Optimize outside jit, vmap and grad.")
+    require_untraced("exploration or seed", share, seed)
     if share.ndim or not 0 <= share <= 1:
         raise ModelError(f"exploration is {exploration!r}. Give one number from 0 to 1.")
     states = net.states
     with untraced(net):
-        system, box = _System(net, events, seed), _actions.box(net, low, high)
-        function = _improve.compiled(cost, states)
+        system, box = _System(net, events, seed), action_sets.box(net, low, high)
+        function = improvement.compiled(cost, states)
 
         def observe(rates: np.ndarray) -> tuple[Path, np.ndarray, Estimate]:
             path, table = system.run(rates), known_cost(net, cost, rates)
@@ -119,8 +125,8 @@ def online_policy_iteration(
                 # By (13), the factors of f − η_T are what the time average needs.
                 found = host(pooled(path, table - found.time_average, exploring, mean_stays=True))
             seen = np.asarray(found.visited)[:, None]
-            slope = ratio(np.where(seen, found.realization_factors, 0.0), exploring)
-            better = _improve.step(Bracket(states, function, slope), box, rates)[0]
+            marginal = ratio(np.where(seen, found.realization_factors, 0.0), exploring)
+            better = improvement.step(Bracket(states, function, marginal), box, rates)[0]
             better, visited = np.where(seen, better, rates), visited | seen[:, 0]
             trial = history[-1] if np.array_equal(better, rates) else value(better)[0]
             if trial <= history[-1]:

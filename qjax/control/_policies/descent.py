@@ -8,10 +8,11 @@ import numpy as np
 
 from qjax import _descent, _inputs
 from qjax._arrays import untraced
-from qjax.control import _actions, _cost
+from qjax.control import _cost
 from qjax.control._chain import CRITERIA
 from qjax.control._model import Network, concrete
-from qjax.control._policy import first_policy, known_cost
+from qjax.control._policies import action_sets
+from qjax.control._policies.iteration import first_policy, known_cost
 from qjax.control._solve import solve
 
 
@@ -59,7 +60,7 @@ def optimize(
     net = concrete(net, "control.optimize")
     criterion = _inputs.choice("criterion", criterion, CRITERIA)
     with untraced(net):
-        box = _actions.box(net, low, high)
+        box = action_sets.box(net, low, high)
         x, low, high = first_policy(net, box, start), box.low, box.high
         known_cost(net, cost, x)
         rows = net.states if local else np.arange(len(x))[:, None]

@@ -1,4 +1,13 @@
-"""Realization factors from the linear system (31)–(33), with no use of potentials."""
+"""Realization factors from their own linear system, with no use of potentials.
+
+The factor c^(f)(n, k) is the total cost of a unit delay of server k in state n. It is 0 at an idle
+server (31), and the factors of a state sum to its cost (32). Conditioning on the next completion
+ties each factor to those of the neighbouring states (33). There is an unknown for each busy server
+in each state, so this sparse LU has up to M times the rows of the Poisson equation's.
+
+References:
+    Xia, Chen and Cao (2009), equations (31)–(33).
+"""
 
 import numpy as np
 

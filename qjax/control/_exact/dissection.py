@@ -1,4 +1,14 @@
-"""An order of elimination with little fill, by nested dissection of the lattice of states."""
+"""An order of elimination with little fill, by nested dissection of the lattice of states.
+
+A small set of states cuts the lattice in two. Each half is eliminated before the cut, so no fill
+joins the halves, and each is cut again in the same way. The factors are then dense only within a
+cut and its border. The work is about the cube of the widest cut, and the same count tells whether
+the factors will fit before they are allocated.
+
+References:
+    George (1973), Nested dissection of a regular finite element mesh, SIAM Journal on Numerical
+    Analysis 10.
+"""
 
 import functools
 from typing import Any
@@ -9,7 +19,6 @@ from qjax import _limits
 from qjax.control import _space
 
 _LEAF = 48
-_REMEDY = "Lower the population, or merge servers."
 # Floats' worth of memory for a move while the chain is built, and for an entry of the factors.
 _MOVE, _ENTRY = 12, 2
 # Factoring runs in BLAS, which does about this many operations in the time of a plain step.
@@ -23,7 +32,7 @@ def ordering(links: np.ndarray, population: int) -> np.ndarray:
     """
     links = links | links.T
     order, numbers, work = _dissect(links.tobytes(), len(links), population)
-    _limits.require_room(_space.size(len(links), population), _REMEDY, numbers, work)
+    _limits.require_room(_space.size(len(links), population), _space.REMEDY, numbers, work)
     return order
 
 
@@ -36,11 +45,11 @@ def _dissect(pattern: bytes, servers: int, population: int) -> tuple[np.ndarray,
     space, size = _space.space(servers, population), _space.size(servers, population)
     count = len(space.states)
     numbers, work = _MOVE * len(space.up) * int(links.sum()), 0
-    _limits.require_room(size, _REMEDY, numbers)
+    _limits.require_room(size, _space.REMEDY, numbers)
     if servers <= 2:
         return np.arange(count), numbers, work
-    ones, source, target = _space.transitions(space, links, space.busy, links)
-    graph = sparse.csr_array((ones, (source, target)), shape=(count, count))
+    source, target = (space.up[:, ends].ravel() for ends in np.nonzero(links))
+    graph = sparse.csr_array((np.ones(len(source), bool), (source, target)), shape=(count, count))
     # A move changes the count in any group of servers by at most 1, so each count is a cut.
     counts = space.states[:, reverse_cuthill_mckee(sparse.csr_array(links), symmetric_mode=True)]
     levels = np.column_stack([counts, counts.cumsum(1)[:, 1:-2]]).astype(np.int32)
@@ -58,7 +67,7 @@ def _dissect(pattern: bytes, servers: int, population: int) -> tuple[np.ndarray,
         numbers += _ENTRY * (front**2 - border**2)
         work += (front**3 - border**3) * 2 // (3 * _BLAS)
         if not _limits.fits(numbers, work):
-            _limits.require_room(f"just a part of {size}", _REMEDY, numbers, work)
+            _limits.require_room(f"just a part of {size}", _space.REMEDY, numbers, work)
     return np.concatenate(blocks[::-1]), numbers, work
 
 

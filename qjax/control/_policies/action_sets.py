@@ -10,9 +10,9 @@ import numpy as np
 from qjax import _inputs
 from qjax._arrays import is_traced
 from qjax._errors import ModelError, suggest
-from qjax.control._box import Box
-from qjax.control._bracket import Best, Bracket
-from qjax.control._model import Network, check_rates, rate_table
+from qjax.control._model import Network, check_rates, rate_table, require_untraced
+from qjax.control._policies.box import Box
+from qjax.control._policies.bracket import Best, Bracket
 from qjax.control._space import label
 
 # Every combination of levels is tried if there are at most this many, in one state or in all.
@@ -103,8 +103,7 @@ Choices = Box | Levels | Vectors
 def known_table(net: Network, name: str, value: Any) -> np.ndarray:
     """A concrete (S, M) table of rates."""
     table = rate_table(net, name, value)
-    if is_traced(table):
-        raise ModelError(f"{name} is traced. Optimize outside jit, vmap and grad.")
+    require_untraced(name, table)
     check_rates(net, f"{name}: the rate", table, _inputs.Checks())
     return table
 
@@ -152,8 +151,7 @@ def choices(net: Network, low: Any, high: Any, actions: Any) -> Choices:
 
 
 def _rates(name: str, value: Any) -> np.ndarray:
-    if is_traced(value):
-        raise ModelError(f"{name} is traced. Optimize outside jit, vmap and grad.")
+    require_untraced(name, value)
     try:
         array = np.atleast_1d(_inputs.floats(name, value))
     except ModelError:

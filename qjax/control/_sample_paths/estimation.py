@@ -5,6 +5,9 @@ event. The propagation is linear, so one pass backward gives the same sums at M 
 Let μ_k·w_k be what a unit delay of server k adds to the total cost of the rest of the path. Going
 back over a completion at server i, in state n, the factors κ cancel: every other busy server keeps
 its w, and w_i follows from Σ_k μ_k·w_k = f(n), which is (32).
+
+References:
+    Xia, Chen and Cao (2009), Algorithm 2.
 """
 
 import functools
@@ -17,11 +20,12 @@ import numpy as np
 from qjax import _kernel, _limits
 from qjax._arrays import Values, host, is_traced, untraced
 from qjax._errors import ModelError
+from qjax._inputs import no_message
 from qjax._kernel import kernel, row
-from qjax.control import _simulate
 from qjax.control._cost import Cost
 from qjax.control._model import Network, check
-from qjax.control._path import Path, without_derivative
+from qjax.control._sample_paths import simulation
+from qjax.control._sample_paths.path import Path, without_derivative
 from qjax.control._solve import cost_table
 from qjax.control._space import Space
 
@@ -69,7 +73,7 @@ def _effects(
     servers = jnp.arange(rates.shape[1])
 
     def forward(state: jax.Array, event: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        return _simulate.after(space, state, *event), state
+        return simulation.after(space, state, *event), state
 
     def backward(w: jax.Array, event: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         state, server = event
@@ -159,7 +163,7 @@ def pooled(path: Path, cost: Cost, rates: Any, mean_stays: bool) -> Estimate:
     servers, events = path.start.shape[-1], path.server.shape[-1]
     replications = path.server.size // events
     batches = min(events, -(-_BATCHES // replications))
-    _simulate.require_room(path.server.size, servers)
+    simulation.require_room(path.server.size, servers)
     # Any routing serves: the network only lists the states and checks the rates.
     net = Network(np.roll(np.eye(servers), 1, 1), path.population, rates)
     _limits.require_room(
@@ -169,7 +173,7 @@ def pooled(path: Path, cost: Cost, rates: Any, mean_stays: bool) -> Estimate:
     )
     table, checks = cost_table(net, cost), check(host(net))
     if is_traced(table):
-        checks.refuse(~jnp.isfinite(table), str)
+        checks.refuse(~jnp.isfinite(table), no_message)
     duration, *record = (
         array.reshape(replications, -1)
         for array in host((path.duration, path.start, path.server, path.destination))

@@ -1,4 +1,14 @@
-"""Policy iteration: Algorithm 1 for the customer average, and Howard's for the time average."""
+"""Policy iteration: Algorithm 1 for the customer average, and Howard's for the time average.
+
+The Poisson equation of the current policy gives the marginal value of each rate in each state. Each
+state then takes the rates whose cost, less their value, is least. That never raises the average
+cost, and a policy that no state can improve is optimal. An iteration costs one factorization of the
+chain and one search over the actions.
+
+References:
+    Xia, Chen and Cao (2009), Algorithm 1 and Theorem 4.1.
+    Howard (1960), Dynamic Programming and Markov Processes.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,14 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax import _inputs
-from qjax._arrays import is_traced, untraced
-from qjax._errors import ModelError
-from qjax.control import _actions, _cost, _improve
-from qjax.control._bracket import Bracket
+from qjax._arrays import untraced
+from qjax._ctmc.censored_lu import IllConditionedError
+from qjax.control import _cost
 from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, Poisson
-from qjax.control._model import Network, concrete
+from qjax.control._model import Network, concrete, require_untraced
+from qjax.control._policies import action_sets, improvement
+from qjax.control._policies.bracket import Bracket
 from qjax.control._space import label
-from qjax.control._sparse import IllConditionedError
 
 # A gain counts once it is this many times the rounding in its state's Poisson equation.
 _SAFETY = 100
@@ -82,24 +92,24 @@ def policy_iteration(
     criterion = _inputs.choice("criterion", criterion, CRITERIA)
     max_steps = _inputs.count("max_steps", max_steps)
     with untraced(net), np.errstate(all="ignore"):
-        choices = _actions.choices(net, low, high, actions)
+        choices = action_sets.choices(net, low, high, actions)
         states = net.states
-        function = _improve.compiled(cost, states)
+        function = improvement.compiled(cost, states)
 
         def evaluate(rates: np.ndarray) -> _Evaluated:
             f = known_cost(net, cost, rates) if function is None else function.values(states, rates)
             _cost.require_finite(f, states, rates)
             chain = Chain(net._unchecked(rates=rates))
             solved = chain.attempt(f, criterion)
-            if not np.isfinite(solved.slope).all():
+            if not np.isfinite(solved.marginal).all():
                 raise IllConditionedError("its potentials are beyond their range")
             return _Evaluated(rates, chain.distribution, solved)
 
         now = evaluate(first_policy(net, choices, start))
         history, polished = [now.solved.average], False
         while True:
-            bracket = Bracket(states, function, now.solved.slope)
-            better, gain = _improve.step(bracket, choices, now.rates, _SAFETY * now.solved.noise)
+            bracket = Bracket(states, function, now.solved.marginal)
+            better, gain = improvement.step(bracket, choices, now.rates, _SAFETY * now.solved.noise)
             if gain.any():
                 if len(history) > max_steps:
                     break
@@ -153,16 +163,15 @@ def _advance(
 def known_cost(net: Network, cost: _cost.Cost, rates: np.ndarray) -> np.ndarray:
     """The concrete cost in each state at these rates."""
     table = _cost.table(cost, net.states, rates)
-    if is_traced(table):
-        raise ModelError("cost is traced. Optimize outside jit, vmap and grad.")
+    require_untraced("cost", table)
     return table
 
 
-def first_policy(net: Network, choices: _actions.Choices, start: Any) -> np.ndarray:
+def first_policy(net: Network, choices: action_sets.Choices, start: Any) -> np.ndarray:
     """`start`, which must be allowed, or else the allowed rates nearest to the network's."""
     if start is None:
         return choices.nearest(np.asarray(net.rates))
-    rates = _actions.known_table(net, "start", start)
+    rates = action_sets.known_table(net, "start", start)
     allowed = choices.nearest(rates)
     _inputs.Checks().refuse(
         (abs(allowed - rates) > _inputs.ROUNDING * rates).any(1),

@@ -1,0 +1,1 @@
+"""What the exact solution needs beyond `qjax._ctmc`, and a second way to the factors."""

@@ -1,0 +1,1 @@
+"""Sample paths: simulating them, and estimating and optimizing from what they show."""
