@@ -187,9 +187,8 @@ class CensoredLU:
         if count > 1:
             nearest = self._hitting.argmax(1)
             for k, hitting in enumerate(self._hitting.T):
-                between[k] = np.bincount(
-                    nearest, graph.outflow(flows * graph.differences(hitting)), count
-                )
+                gain = graph.outflow(flows * graph.differences(hitting))
+                between[k] = np.bincount(nearest, gain, count)
         between[:, self._censored.root] += a @ self._hitting
         at_kept = self._censored.differences_transposed(between)
         return self._extend(at_kept, a + graph.net_inflow(flows))

@@ -70,11 +70,6 @@ class _Elimination(NamedTuple):
     rank: Values  # (S,) the step at which each state went, or S − 1 while it remains
 
 
-class _Adjoint(NamedTuple):
-    by_differences: Values  # (S, S) the cotangent of the differences not yet undone
-    by_reward: Values  # (S,) that of each state's reward over its pivot
-
-
 class GTH:
     """The factors of −Q, from the rates (S, S) of a chain with one closed class.
 
@@ -158,14 +153,12 @@ class GTH:
         """The transpose of the linear map `differences`, which runs its steps backwards."""
         xp, states = namespace(self._onward, cotangent), np.arange(len(cotangent))
 
-        def undo(k: Any, now: _Adjoint) -> _Adjoint:
-            row = xp.where(states > k, now.by_differences[k] - now.by_differences[:, k], 0.0)
-            by_reward = xp.where(states == k, row.sum(), now.by_reward)
-            return _Adjoint(now.by_differences + xp.outer(self._onward[k], row), by_reward)
+        def undo(k: Any, c: Values) -> Values:
+            return c + xp.outer(self._onward[k], xp.where(states > k, c[k] - c[:, k], 0.0))
 
-        start = _Adjoint(cotangent[self._order][:, self._order], np.zeros(len(states)))
-        by_reward = _repeat(xp, len(states) - 1, undo, start).by_reward
-        return (by_reward / self._pivots @ self._times)[self._rank]
+        # Step k changes only later states, so row and column k still hold what that step read.
+        c = _repeat(xp, len(states) - 1, undo, cotangent[self._order][:, self._order])
+        return (xp.triu(c - c.T, 1).sum(1) / self._pivots @ self._times)[self._rank]
 
 
 def _repeat(xp: Any, steps: int, body: Callable[[Any, Any], Any], state: Any) -> Any:

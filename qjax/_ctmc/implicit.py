@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from qjax._arrays import Values
 from qjax._ctmc.censored_lu import CensoredLU
@@ -52,7 +53,8 @@ class ImplicitSolver:
 
     def __init__(self, graph: Graph, rates: jax.Array) -> None:
         self._graph, self._rates = graph, rates
-        rates = jax.lax.stop_gradient(rates)
+        self._zeros = _Unknowns(jnp.zeros(graph.size), jnp.zeros(graph.shape), jnp.zeros(()))
+        self._unpack, rates = ravel_pytree(self._zeros)[1], jax.lax.stop_gradient(rates)
         self._factors = (_InXla if graph.size <= DENSE_STATES else _OnHost)(graph, rates)
         outflow = graph.outflow(rates * (graph.source != graph.target))
         flow = self._factors.distribution * outflow
@@ -69,15 +71,9 @@ class ImplicitSolver:
         error_bound = jnp.where(self._mixes | ~size.any(), 0.0, jnp.inf)
         return Potentials(x.states, x.transitions, error_bound)
 
-    def _pack(self, states: Values = 0.0, transitions: Values = 0.0, average: Values = 0.0) -> Any:
+    def _pack(self, **parts: Values) -> Values:
         """The unknowns as one vector. JAX cannot transpose a solve that has a constant leaf."""
-        states = jnp.broadcast_to(states, self._graph.size)
-        transitions = jnp.broadcast_to(transitions, self._graph.shape)
-        return jnp.concatenate([states, transitions.ravel(), jnp.reshape(average, 1)], dtype=float)
-
-    def _unpack(self, x: Values) -> _Unknowns:
-        count = self._graph.size
-        return _Unknowns(x[:count], x[count:-1].reshape(self._graph.shape), x[-1])
+        return ravel_pytree(self._zeros._replace(**parts))[0]
 
     def _apply(self, packed: Values) -> Values:
         """The system's matrix times the unknowns: −Q·g + η."""
@@ -93,7 +89,7 @@ class ImplicitSolver:
         """Solve the system of `_apply`."""
         r = self._unpack(packed).states
         mean = self._factors.distribution @ r
-        return self._pack(*self._factors.solve_with_differences(r - mean), mean)
+        return ravel_pytree((*self._factors.solve_with_differences(r - mean), mean))[0]
 
     def _left(self, _: Any, packed: Values) -> Values:
         """Solve the system of `_transposed`."""

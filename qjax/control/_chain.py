@@ -17,12 +17,12 @@ import jax
 import numpy as np
 
 from qjax._arrays import Values, constant, device, host, is_traced, known, namespace, ratio
-from qjax._ctmc.censored_lu import IllConditionedError
-from qjax._ctmc.implicit import DENSE_STATES
+from qjax._ctmc.censored_lu import CensoredLU, IllConditionedError
+from qjax._ctmc.graph import Graph
+from qjax._ctmc.implicit import DENSE_STATES, ImplicitSolver
 from qjax._inputs import no_message
 from qjax.control import _space
 from qjax.control._exact.dissection import ordering
-from qjax.control._exact.generator import factor
 from qjax.control._model import Network, check
 
 CRITERIA = ("customer", "time")
@@ -58,14 +58,14 @@ class Chain:
         self.net, self.space, self.checks = net, net._space, check(net)
         self.moves = _space.leaving(net.routing)
         self.active: Values = net.rates * self.space.busy
-        self.distribution, self._poisson = factor(self.space, self.moves, net.rates)
+        self._solver = _factor(net, self.moves)
+        self.distribution: Values = self._solver.distribution
         self.flow = self.distribution[:, None] * self.active
         self.throughput = self.flow.sum()
         flow, moves = constant((self.flow, self.moves))
         outflow = flow @ moves.sum(1)
-        self.residual = ratio(
-            abs(_space.inflow(self.space, moves, flow) - outflow).sum(), outflow.sum()
-        )
+        inflow = self.space.by_state(flow[self.space.up, np.arange(len(moves))] @ moves).sum(1)
+        self.residual = ratio(abs(inflow - outflow).sum(), outflow.sum())
         self._require(self.residual, "the balance equations miss")
 
     def _require(self, residual: Values, fault: str) -> None:
@@ -84,6 +84,13 @@ class Chain:
         self._require(solved.residual, "the Poisson equation misses")
         self._require(solved.error_bound, "rounding of the cost can move the potentials")
         return solved
+
+    def _solve_with_drift(self, r: Values, size: Values) -> tuple[Values, Values, Values]:
+        """g with −B·g = r, its `drift` (S, M), and a bound on its relative error."""
+        if isinstance(self._solver, CensoredLU):
+            return self._solver.poisson(r, size, lambda g: _space.drift(self.space, self.moves, g))
+        g, differences, error_bound = self._solver.poisson(r, size)
+        return g, self.space.by_state((differences * self.moves).sum(2)), error_bound
 
     def _bottleneck(self) -> Values:
         """A count of customers at the busiest server only, scaled to the whole throughput.
@@ -108,7 +115,7 @@ class Chain:
 
         def solve(cost: Values) -> tuple[Values, Values, Values, Values]:
             average = self.average(cost, criterion)
-            g, drift, error_bound = self._poisson(cost - average * weight, size)
+            g, drift, error_bound = self._solve_with_drift(cost - average * weight, size)
             return average, g, average * counted - drift, error_bound
 
         average, g, marginal, error_bound = solve(cost)
@@ -131,6 +138,29 @@ class Chain:
     def factors(self, cost: Values) -> Values:
         """The realization factors c^(f)(n, k), shape (S, M)."""
         return self.active * self.poisson(cost, "customer").marginal + 0.0
+
+
+def _factor(net: Network, moves: Values) -> CensoredLU | ImplicitSolver:
+    """Hand the generator to a solver.
+
+    A transition is (u, k, j): one customer moves from server k to server j at the rate μ_k,n·q_kj,
+    while the others are placed as in row u of `Space.up`.
+    """
+    up, rates = net._space.up, net.rates
+    if is_traced(moves, rates):
+        leaving = rates[up, np.arange(len(moves))][:, :, None]
+        return ImplicitSolver(_every_move(len(moves), net.population), leaving * moves)
+    order, (k, j) = ordering(moves > 0, net.population), np.nonzero(moves > 0)
+    graph = Graph(len(rates), up[:, k], up[:, j], lambda _: order)
+    return CensoredLU(graph, np.asarray(rates)[graph.source, k] * moves[k, j])
+
+
+# Programs that share a graph also share the LU that the host keeps.
+@functools.lru_cache(maxsize=8)
+def _every_move(servers: int, population: int) -> Graph:
+    """Transitions between all pairs of servers, since an unused route has a derivative too."""
+    states, _, _, up = _space.space(servers, population)
+    return Graph(len(states), up[:, :, None], up[:, None], lambda r: ordering(r.any(0), population))
 
 
 def run(function: Callable[..., Any], nets: list[Network], tables: list[Any], *static: Any) -> Any:

@@ -163,8 +163,13 @@ class Batched:
         return self._in_blocks(self._derivatives, states, rates)
 
 
-def batched(cost: Function, states: np.ndarray) -> Batched:
-    """The compiled cost. It is kept for the next call, unless what it closes over has changed."""
+def batched(cost: Cost, states: np.ndarray) -> Batched | None:
+    """The compiled cost, or None for a table, which no choice of rates changes.
+
+    It is kept for the next call, unless what it closes over has changed.
+    """
+    if not callable(cost):
+        return None
     _try_out(cost, states[0])
     servers = states.shape[1]
     block = max(1, min(128 if len(states) <= 128 else 8192, 2**21 // servers**2))

@@ -165,9 +165,8 @@ def _by_state(net: Network, name: str, given: Mapping[Any, Any]) -> list[Any]:
 
 
 def _rows(name: str, states: np.ndarray, rows: list[Any]) -> Values:
-    shape = states.shape[1:]
     arrays = [
-        _inputs.floats(f"{name} in state {label(state)}", row, shape)
+        _inputs.floats(f"{name} in state {label(state)}", row, state.shape)
         for state, row in zip(states, rows, strict=True)
     ]
     return namespace(arrays).stack(arrays)

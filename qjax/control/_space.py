@@ -75,8 +75,3 @@ def drift(space: Space, moves: Values, g: Values) -> Values:
     """ε(n_k) Σ_j q_kj [g(n_kj) − g(n)], shape (S, M). Weighted by the rates, it sums to B·g."""
     after = g[space.up]
     return space.by_state(after @ moves.T - after * moves.sum(1))
-
-
-def inflow(space: Space, moves: Values, flow: Values) -> Values:
-    """What enters each state, (S,), when `flow` (S, M) leaves each server in each state."""
-    return space.by_state(flow[space.up, np.arange(len(moves))] @ moves).sum(1)

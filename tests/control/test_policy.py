@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from qjax import control
+from qjax.control import _cost
 from qjax.control._policies import action_sets, improvement
 from qjax.control._policies.bracket import Bracket
 
@@ -174,7 +175,7 @@ def test_a_changed_price_is_not_served_from_a_cache():
 def test_the_improvement_is_as_good_as_a_polished_fine_grid(cost):
     net = control.Network(RING, 5)
     slope = np.random.default_rng(0).uniform(0, 3, net.states.shape)
-    function = improvement.compiled(lambda n, mu: cost(jnp, mu), net.states)
+    function = _cost.batched(lambda n, mu: cost(jnp, mu), net.states)
     box = action_sets.choices(net, 0.1, 3.0, None)
     rates, gain = improvement.step(Bracket(net.states, function, slope), box, np.ones((6, 2)))
     grid = np.array(list(itertools.product(np.linspace(0.1, 3, 50), repeat=2)))

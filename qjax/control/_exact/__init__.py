@@ -1,1 +1,1 @@
-"""What the exact solution needs beyond `qjax._ctmc`, and a second way to the factors."""
+"""Sparse algebra that is particular to a closed network, beside that of `qjax._ctmc`."""

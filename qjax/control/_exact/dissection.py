@@ -66,8 +66,7 @@ def _dissect(pattern: bytes, servers: int, population: int) -> tuple[np.ndarray,
         front = len(block) + border
         numbers += _ENTRY * (front**2 - border**2)
         work += (front**3 - border**3) * 2 // (3 * _BLAS)
-        if not _limits.fits(numbers, work):
-            _limits.require_room(f"just a part of {size}", _space.REMEDY, numbers, work)
+        _limits.require_room(f"just a part of {size}", _space.REMEDY, numbers, work)
     return np.concatenate(blocks[::-1]), numbers, work
 
 

@@ -17,6 +17,8 @@ from qjax.control import _space
 from qjax.control._chain import MOST_RESIDUAL
 from qjax.control._model import Network
 
+_INACCURATE = 'Equations (31)–(33) are too ill-conditioned at these rates. Use method="poisson".'
+
 
 def solve_equations(net: Network, f: np.ndarray) -> np.ndarray:
     """c^(f)(n, k), shape (S, M). By (31), only busy servers have an unknown."""
@@ -65,7 +67,7 @@ def solve_equations(net: Network, f: np.ndarray) -> np.ndarray:
     try:
         lu = splu(matrix)
     except RuntimeError:
-        raise _inaccurate() from None
+        raise ModelError(_INACCURATE) from None
     c = lu.solve(right)
     c += lu.solve(right - matrix @ c)
     # A small residual proves little here, so see also what errors of rounding's size would do.
@@ -74,13 +76,7 @@ def solve_equations(net: Network, f: np.ndarray) -> np.ndarray:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, 4))
     error = max(abs(lu.solve(signs * miss[:, None])).max(), miss.max())
     if not error <= MOST_RESIDUAL * abs(c).max():
-        raise _inaccurate()
+        raise ModelError(_INACCURATE)
     factors = np.zeros(busy.shape)
     factors[busy] = c
     return factors
-
-
-def _inaccurate() -> ModelError:
-    return ModelError(
-        'Equations (31)–(33) are too ill-conditioned at these rates. Use method="poisson".'
-    )

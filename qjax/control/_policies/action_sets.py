@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from qjax import _inputs
-from qjax._arrays import is_traced
 from qjax._errors import ModelError, suggest
 from qjax.control._model import Network, check_rates, rate_table, require_untraced
 from qjax.control._policies.box import Box
@@ -113,14 +112,13 @@ def box(net: Network, low: Any, high: Any) -> Box:
     if low is None or high is None:
         raise ModelError(f"{'low' if low is None else 'high'} is missing. Give both bounds.")
     low, high = rate_table(net, "low", low), rate_table(net, "high", high)
-    if not is_traced(low, high):
-        _inputs.Checks().refuse(
-            low > high,
-            lambda n, k: (
-                f"low is above high for {net._entry(n, k)}: {low[n, k]:g} and {high[n, k]:g}. "
-                "Swap or widen the bounds."
-            ),
-        )
+    _inputs.Checks().refuse(
+        low > high,
+        lambda n, k: (
+            f"low is above high for {net._entry(n, k)}: {low[n, k]:g} and {high[n, k]:g}. "
+            "Swap or widen the bounds."
+        ),
+    )
     return Box(known_table(net, "low", low), known_table(net, "high", high))
 
 

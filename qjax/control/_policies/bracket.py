@@ -10,7 +10,7 @@ References:
 
 import numpy as np
 
-from qjax.control import _cost
+from qjax.control._cost import Batched, require_finite
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -18,24 +18,17 @@ EPSILON = float(np.finfo(float).eps)
 class Bracket:
     """f(n, μ) − Σ_k marginal[n, k]·μ_k. Each method takes rows of `states`, and their rates."""
 
-    def __init__(
-        self, states: np.ndarray, cost: _cost.Batched | None, marginal: np.ndarray
-    ) -> None:
+    def __init__(self, states: np.ndarray, cost: Batched | None, marginal: np.ndarray) -> None:
         self.states, self.marginal, self._cost = states, marginal, cost
-        self.differentiable = cost is not None and cost.traceable
-        self.linear = cost is None
-
-    def cost(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """The part of the cost that the rates can change. +∞ rules them out."""
-        if self._cost is None:
-            return np.zeros(len(rows))
-        states = self.states[rows]
-        values = self._cost.values(states, rates)
-        _cost.require_finite(np.minimum(values, 0.0), states, rates)
-        return values
+        self.linear, self.differentiable = cost is None, cost is not None and cost.traceable
 
     def __call__(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        return self.cost(rows, rates) - np.einsum("ij,ij->i", self.marginal[rows], rates)
+        """The bracket, without a cost that no rates change. A cost of +∞ rules the rates out."""
+        cost: np.ndarray | float = 0.0
+        if self._cost is not None:
+            cost = self._cost.values(states := self.states[rows], rates)
+            require_finite(np.minimum(cost, 0.0), states, rates)
+        return cost - np.einsum("ij,ij->i", self.marginal[rows], rates)
 
     def rounding(self, rows: np.ndarray, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Differences from these values that are too small to mean anything."""

@@ -20,11 +20,6 @@ _TIE = 1e-12
 _REFINEMENT = 1e-5
 
 
-def compiled(cost: _cost.Cost, states: np.ndarray) -> _cost.Batched | None:
-    """The cost as `step` takes it: None for a table, which no choice of rates changes."""
-    return _cost.batched(cost, states) if callable(cost) else None
-
-
 def step(
     bracket: Bracket, choices: action_sets.Choices, rates: np.ndarray, noise: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -94,7 +94,7 @@ def policy_iteration(
     with untraced(net), np.errstate(all="ignore"):
         choices = action_sets.choices(net, low, high, actions)
         states = net.states
-        function = improvement.compiled(cost, states)
+        function = _cost.batched(cost, states)
 
         def evaluate(rates: np.ndarray) -> _Evaluated:
             f = known_cost(net, cost, rates) if function is None else function.values(states, rates)

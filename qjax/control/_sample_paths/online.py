@@ -17,7 +17,7 @@ from qjax import _inputs
 from qjax._arrays import host, ratio, untraced
 from qjax._errors import ModelError
 from qjax.control._chain import CRITERIA
-from qjax.control._cost import Cost
+from qjax.control._cost import Cost, batched
 from qjax.control._model import Network, concrete, require_untraced
 from qjax.control._policies import action_sets, improvement
 from qjax.control._policies.bracket import Bracket
@@ -105,7 +105,7 @@ def online_policy_iteration(
     states = net.states
     with untraced(net):
         system, box = _System(net, events, seed), action_sets.box(net, low, high)
-        function = improvement.compiled(cost, states)
+        function = batched(cost, states)
 
         def observe(rates: np.ndarray) -> tuple[Path, np.ndarray, Estimate]:
             path, table = system.run(rates), known_cost(net, cost, rates)
