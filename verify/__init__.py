@@ -3,7 +3,7 @@
 from ._claim import Claim, Erratum, NotApplicable, Outcome, Report, Skipped
 from ._cross_check import CrossCheck, cross_check
 from ._findings import Finding, agree, as_printed, fact, has_sign
-from ._refute import Refutation, refute
+from ._refute.search import Refutation, refute
 from ._runner import check, claims, run
 
 __all__ = [

@@ -13,8 +13,8 @@ from qjax._wording import plural
 from ._cross_check import cross_check
 from ._findings import Finding, agree, fact
 from ._modes import Modes
-from ._refute import refute
-from ._refute_box import Box, in_words
+from ._refute.box import Box, in_words
+from ._refute.search import refute
 
 
 class NotApplicable(Exception):

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from qjax import _inputs
 from qjax._errors import ModelError
 
 from ._findings import relative_errors
+from ._user_errors import refusing
 from .oracles.differences import complex_step
 
 # Moving x by this share reshuffles the rounding errors, and hardly changes the gradient.
@@ -19,7 +20,7 @@ _NUDGE = 2.0**-48
 _MOST_DIRECTIONS = 8
 # Forward mode costs one pass for each variable, so it is left out beyond this many.
 _MOST_FORWARD_PASSES = 256
-# The steps of the differences, as shares of x, and the relative doubt at which one has settled.
+# The steps of the differences, as shares of x, and the relative error at which one has settled.
 _STEPS = 10.0 ** -np.arange(4, 13)
 _SETTLED = 1e-2
 
@@ -53,29 +54,29 @@ class CrossCheck:
         return self.ok
 
 
-class _Slope(NamedTuple):
-    """An estimate by central differences, with the doubt from truncation and from rounding."""
+class _Difference(NamedTuple):
+    """An estimate by central differences, with the error from truncation and from rounding."""
 
     value: np.ndarray
     truncation: np.ndarray
     rounding: np.ndarray
 
     @property
-    def doubt(self) -> np.ndarray:
+    def error_bound(self) -> np.ndarray:
         return self.truncation + self.rounding
 
     @property
     def settled(self) -> np.ndarray:
-        return self.doubt < _SETTLED * abs(self.value)
+        return self.error_bound < _SETTLED * abs(self.value)
 
-    def overlaps(self, other: "_Slope") -> np.ndarray:
-        return abs(self.value - other.value) <= self.doubt + other.doubt
+    def overlaps(self, other: "_Difference") -> np.ndarray:
+        return abs(self.value - other.value) <= self.error_bound + other.error_bound
 
 
 def _central(
     f: Callable[[np.ndarray], Any], x: np.ndarray, direction: np.ndarray, step: float
-) -> _Slope | None:
-    """The slope from this step, its half and its quarter. None if they leave the domain of f."""
+) -> _Difference | None:
+    """The derivative from this step, its half and its quarter. None if they leave the domain of f."""
     steps = step * np.array([1, 0.5, 0.25])
     try:
         ends = np.array([[f(x + h * direction), f(x - h * direction)] for h in steps], float)
@@ -88,21 +89,21 @@ def _central(
     )
     # Both f and x are rounded, and the second matters where f is steep.
     rounding = (1e-13 * abs(ends).max((0, 1)) + 2e-15 * abs(fine)) / step
-    return _Slope(
+    return _Difference(
         (4 * fine - middle) / 3, 10 * (abs(coarse - middle) + abs(middle - fine)), rounding
     )
 
 
 def _miss(
-    f: Callable[[np.ndarray], Any], x: np.ndarray, direction: np.ndarray, slope: np.ndarray
+    f: Callable[[np.ndarray], Any], x: np.ndarray, direction: np.ndarray, derivative: np.ndarray
 ) -> np.ndarray | None:
-    """How far a slope lies from central differences, beyond those differences' own error."""
+    """How far a derivative lies from central differences, beyond those differences' own error."""
     best = last = _central(f, x, direction, _STEPS[0])
     if best is None:
         return None
     for step in _STEPS[1:]:
         sharp = best.settled | (best.truncation <= 10 * best.rounding)
-        if np.all(sharp & (abs(slope - best.value) <= best.doubt)):
+        if np.all(sharp & (abs(derivative - best.value) <= best.error_bound)):
             break
         shorter = _central(f, x, direction, step)
         if last is not None and shorter is not None:
@@ -110,33 +111,24 @@ def _miss(
             # sharper or contradict it, but never just because their rounding would excuse more.
             sound = last.settled & shorter.settled & last.overlaps(shorter)
             for rival in (last, shorter):
-                wins = sound & ((rival.doubt < best.doubt) | ~rival.overlaps(best))
-                best = _Slope(*np.where(wins, rival, best))
+                wins = sound & ((rival.error_bound < best.error_bound) | ~rival.overlaps(best))
+                best = _Difference(*np.where(wins, rival, best))
         last = shorter
-    return relative_errors(slope, np.clip(slope, best.value - best.doubt, best.value + best.doubt))
+    return relative_errors(
+        derivative,
+        np.clip(derivative, best.value - best.error_bound, best.value + best.error_bound),
+    )
 
 
 def _differences(
-    f: Callable[[np.ndarray], Any], x: np.ndarray, slopes: np.ndarray, rng: np.random.Generator
+    f: Callable[[np.ndarray], Any], x: np.ndarray, derivatives: np.ndarray, rng: np.random.Generator
 ) -> float | None:
     """The largest miss in any direction, or None if f is defined along none."""
     size = np.where(x == 0, 1.0, abs(x))
     few = len(x) <= _MOST_DIRECTIONS
     directions = np.diag(size) if few else size * rng.uniform(-1, 1, (_MOST_DIRECTIONS, len(x)))
-    misses = [_miss(f, x, direction, slopes @ direction) for direction in directions]
+    misses = [_miss(f, x, direction, derivatives @ direction) for direction in directions]
     return max((float(miss.max()) for miss in misses if miss is not None), default=None)
-
-
-@contextlib.contextmanager
-def _refusing(fault: str, remedy: str) -> Iterator[None]:
-    """Turn the failure to differentiate a user's function into a `ModelError`."""
-    try:
-        yield
-    except ModelError:
-        raise
-    except (TypeError, ValueError, LookupError, AttributeError, NotImplementedError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise ModelError(f"{fault}: {cause}. {remedy}") from error
 
 
 def cross_check(
@@ -203,7 +195,7 @@ def cross_check(
         remedy = (
             "Write it with jax.numpy in place of numpy and math. A NumPy version can be oracle."
         )
-        with _refusing("JAX cannot differentiate f", remedy):
+        with refusing("JAX cannot differentiate f", remedy):
             return np.asarray(jax.jacrev(value)(flat))
 
     def by_forward_mode(flat: np.ndarray) -> np.ndarray:
@@ -212,7 +204,7 @@ def cross_check(
     def by_oracle(flat: np.ndarray) -> np.ndarray:
         assert oracle is not None
         remedy = "Write it with NumPy functions that take complex numbers, or leave it out."
-        with _refusing("The complex step cannot differentiate oracle", remedy):
+        with refusing("The complex step cannot differentiate oracle", remedy):
             return complex_step(lambda z: oracle(point(z)), flat)
 
     centre = np.asarray(value(x), float)

@@ -9,9 +9,9 @@ from qjax import _paths, loss
 from qjax._errors import ModelError
 from qjax.files._family import Best, Table
 from qjax.files._parameters import Place
-from qjax.loss._design import UnreachableError
 from qjax.loss._model import departures_vary
-from qjax.loss._support import peak_factor
+from qjax.loss._planning.design import UnreachableError
+from qjax.loss._planning.linear_programs import peak_factor
 
 
 def findings(

@@ -1,7 +1,10 @@
 """Loss networks, after Jordan and Varaiya (1991)."""
 
 from qjax.loss import formulas
-from qjax.loss._design import (
+from qjax.loss._methods.enumeration import distribution, states
+from qjax.loss._model import Network
+from qjax.loss._moments import Interactions, covariance, interactions, third_moment
+from qjax.loss._planning.design import (
     BestRevenue,
     RevenueBound,
     least_capacity,
@@ -9,10 +12,7 @@ from qjax.loss._design import (
     maximize_revenue,
     revenue_bound,
 )
-from qjax.loss._listing import distribution, states
-from qjax.loss._model import Network
-from qjax.loss._moments import Interactions, covariance, interactions, third_moment
-from qjax.loss._region import ArrivalRates, Region, achievable, arrival_rates_for, region
+from qjax.loss._planning.region import ArrivalRates, Region, achievable, arrival_rates_for, region
 from qjax.loss._solve import Solution, solve
 
 __all__ = [

@@ -11,9 +11,9 @@ import numpy as np
 from qjax._arrays import known, untraced
 from qjax._errors import ModelError
 from qjax._limits import figure, require_room
-from qjax.loss import _plan, _routes, _weights
+from qjax.loss import _methods, _reduction, _weights
 from qjax.loss._model import Network, check, explain_nan, require_network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import Part
 from qjax.loss._solve import measure, shares
 
 # A sum below this share of the size of its terms may be rounding alone.
@@ -114,14 +114,14 @@ def symmetric(tensor: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _moments(net: Network, order: int) -> Moments:
-    checks, plan, size = check(net), _plan.plan(net), len(net.arrival_rate)
+    checks, reduced, size = check(net), _reduction.reduce(net), len(net.arrival_rate)
     require_room(f"the moments of {figure(size)} services", "Merge services.", 8 * size**order)
     # Every cumulant of a Poisson count is its mean.
-    free = np.isin(np.arange(size), plan.free)
+    free = np.isin(np.arange(size), reduced.never_blocked)
     mean, eye = jnp.where(free, net.arrival_rate / net.service_rate, 0.0), jnp.eye(size)
     third = eye[:, :, None] * (eye * mean) if order == 3 else None
     found = Moments(mean, eye * mean, 0 * eye, 0 * eye, third)
-    for part in plan.parts:
+    for part in reduced.parts:
         found = jax.tree.map(
             functools.partial(_place, part.services), found, _of_part(net, part, order)
         )
@@ -135,10 +135,10 @@ def _place(services: tuple[int, ...], whole: jax.Array, block: jax.Array) -> jax
 
 
 def _of_part(net: Network, part: Part, order: int) -> Moments:
-    route = _routes.choose(net, part, order)
-    _, scale, (*_, mean) = measure(net, part, route)
+    algorithm = _methods.choose(net, part, order)
+    _, scale, (*_, mean) = measure(net, part, algorithm)
     # About the nearest whole number, gaps are exact and the shift to the mean cannot cancel.
-    by_cell, second, *higher = route.moments(scale, jnp.round(mean), order)
+    by_cell, second, *higher = algorithm.moments(scale, jnp.round(mean), order)
     off = by_cell.sum(1)
     cov = symmetric(second) - jnp.outer(off, off)
     third = None
@@ -146,10 +146,10 @@ def _of_part(net: Network, part: Part, order: int) -> Moments:
         third = symmetric(higher[0] - (3 * cov + jnp.outer(off, off))[:, :, None] * off)
     spread = jnp.sqrt(jax.lax.stop_gradient(abs(cov.diagonal())))
     excess, terms = cov - jnp.diag(mean), jnp.outer(spread, spread) + jnp.diag(mean)
-    if part.plain:
+    if part.state_independent:
         # Local balance gives cov(x_i, x_j) - δ_ij·E[x_i] = -ρ_j·cov(x_i, 1{x in F_j}), which
         # sums only the rare cells where blocking is rare.
-        chance, fits = route.cells.weight * scale, route.cells.fits
+        chance, fits = algorithm.cells.weight * scale, algorithm.cells.fits
         rare = shares(fits, chance)[0] < 0.5
         side = jnp.where(rare[:, None], -1.0 * ~fits, 1.0 * fits)
         load = _weights.loads(net, part)

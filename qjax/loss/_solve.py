@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, device, host, ratio
+from qjax._arrays import Values, ratio
 from qjax._fixed_point import TOLERANCE
-from qjax._inputs import choice
-from qjax.loss import _erlang, _plan, _routes, _weights
+from qjax._inputs import choice, no_message
+from qjax._solution import BaseSolution, label, residual_within, solution
+from qjax.loss import _methods, _reduction, _weights
+from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, check, departures_vary, explain_nan, require_network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import Part
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+@solution
+class Solution(BaseSolution):
     """The means of a loss network with N services and K resources.
 
     Attributes:
@@ -30,6 +31,10 @@ class Solution:
         occupancy: (K,) the mean units in use.
         residual: how far the approximation is from solving its own equations, not its error.
         method: "exact" or "erlang".
+        algorithm: what ran: "kaufman-roberts", "convolution", "enumeration" or "erlang". If
+            independent groups of services took different ones, they are joined by "+". It is
+            "closed-form" if every service always fits, or never does.
+        converged: whether `residual` is negligible. That of an exact solution is 0.
     """
 
     log_g: jax.Array
@@ -39,12 +44,9 @@ class Solution:
     mean: jax.Array
     occupancy: jax.Array
     residual: jax.Array
-    method: str = dataclasses.field(metadata={"static": True})
-
-    @property
-    def converged(self) -> jax.Array:
-        """Whether `residual` is negligible. That of an exact solution is 0."""
-        return device(host(self.residual) <= TOLERANCE)
+    method: str = label()
+    algorithm: str = label("")
+    converged = residual_within(TOLERANCE)
 
 
 def solve(net: Network, *, method: str = "exact") -> Solution:
@@ -58,9 +60,9 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     [0.021521 0.142433]
     """
     require_network(net)
-    solution = _solve(net, choice("method", method, ("exact", "erlang")))
-    explain_nan(net, solution.residual)
-    return solution
+    found = _solve(net, choice("method", method, ("exact", "erlang")))
+    explain_nan(net, found.residual)
+    return found
 
 
 def shares(fits: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,12 +77,12 @@ def shares(fits: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(seldom, small, 1 - small), jnp.where(seldom, 1 - small, small)
 
 
-def measure(net: Network, part: Part, route: _routes.Route) -> tuple[jax.Array, ...]:
+def measure(net: Network, part: Part, algorithm: _methods.Algorithm) -> tuple[jax.Array, ...]:
     """log G of a part, the scale of its cells, and rows of blocking, congestion, L and E[x]."""
-    cells, own = route.cells, np.array(part.services)
+    cells, own = algorithm.cells, np.array(part.services)
     log_g, scale = _weights.normalize(cells.weight, cells.exponent)
     congestion, accepted = shares(cells.fits, cells.weight * scale)
-    blocking, mean = congestion, route.mean(scale)
+    blocking, mean = congestion, algorithm.mean(scale)
     if cells.offer is None:
         mean = jnp.where(blocking < 0.5, _weights.loads(net, part) * accepted, mean)
     else:
@@ -94,31 +96,36 @@ def measure(net: Network, part: Part, route: _routes.Route) -> tuple[jax.Array, 
     return log_g, scale, jnp.stack([blocking, congestion, throughput, mean])
 
 
-def _exact(net: Network) -> tuple[jax.Array, jax.Array]:
-    plan = _plan.plan(net)
-    free = np.array(plan.free, int)
+def _exact(net: Network) -> tuple[jax.Array, jax.Array, str]:
+    """log G, the rows of `measure` for all the services, and what ran."""
+    reduced = _reduction.reduce(net)
+    free = np.array(reduced.never_blocked, int)
     load, never = (net.arrival_rate / net.service_rate)[free], np.zeros(len(free))
-    log_g, order = load.sum(), [*plan.shut, *plan.free]
+    log_g, order = load.sum(), [*reduced.always_blocked, *reduced.never_blocked]
     columns: list[Values] = [
-        np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(plan.shut))),
+        np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(reduced.always_blocked))),
         jnp.stack([never, never, net.arrival_rate[free], load]),
     ]
-    for part in plan.parts:
-        log_part, _, found = measure(net, part, _routes.choose(net, part))
+    algorithms = [_methods.choose(net, part) for part in reduced.parts]
+    for part, algorithm in zip(reduced.parts, algorithms, strict=True):
+        log_part, _, found = measure(net, part, algorithm)
         log_g, order, columns = log_g + log_part, [*order, *part.services], [*columns, found]
-    return log_g, jnp.concatenate(columns, 1)[:, np.argsort(order)]
+    names = "+".join(sorted({algorithm.NAME for algorithm in algorithms})) or "closed-form"
+    return log_g, jnp.concatenate(columns, 1)[:, np.argsort(order)], names
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _solve(net: Network, method: str = "exact") -> Solution:
     checks, log_g, residual = check(net), jnp.zeros(()), jnp.zeros(())
     if method == "exact":
-        log_g, table = _exact(net)
+        log_g, table, name = _exact(net)
     else:
-        table, residual = _erlang.measure(net)
+        (table, residual), name = erlang_fixed_point.measure(net), erlang_fixed_point.NAME
     blocking, congestion, throughput, mean = table
     occupancy = np.array(net.requirements, float).reshape(-1, len(mean)) @ mean
-    checks.refuse(~jnp.isfinite(log_g + table.max()), str)
-    found = Solution(log_g, blocking, congestion, throughput, mean, occupancy, residual, method)
+    checks.refuse(~jnp.isfinite(log_g + table.max()), no_message)
+    found = Solution(
+        log_g, blocking, congestion, throughput, mean, occupancy, residual, method, name
+    )
     found = checks.guard(found, net)
     return found if method == "exact" else dataclasses.replace(found, log_g=jnp.float64("nan"))

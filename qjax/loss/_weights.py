@@ -13,7 +13,7 @@ import numpy as np
 
 from qjax._arrays import Values, namespace
 from qjax.loss._model import Network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import Part
 
 # Exponents are chosen as if no load were below this, so that a weight of 0 has a scale on which
 # its derivatives fit.
@@ -80,7 +80,7 @@ def arrival_factors(net: Network, part: Part) -> Values:
 
 
 def service_weights(net: Network, part: Part) -> tuple[Values, Values]:
-    """Each service's factor of (1) at x_i = 0, 1, ...: ρ^x/x! for a plain one. Shape (N, X + 1)."""
+    """Each service's factor of the weight at x_i = 0, 1, ..., such as ρ^x/x!. Shape (N, X + 1)."""
     xp, length = namespace(net), max(part.most)
     busy = xp.arange(1.0, length + 1)
     if net.departure_factor is not None:

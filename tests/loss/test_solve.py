@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qjax import loss
-from qjax.loss import _plan, _routes
-from qjax.loss._occupancy import blocking_by_capacity
+from qjax.loss import _methods, _reduction
+from qjax.loss._planning.by_capacity import blocking_by_capacity
 
 MEASURES = "log_g", "blocking", "congestion", "throughput", "mean"
 ARRIVAL, SERVICE = [1.3, 2.0, 0.4], [1.0, 2.0, 0.5]
@@ -78,7 +78,7 @@ def close(found, expected, rtol=1e-12, atol=0.0):
 
 def forced(monkeypatch, route):
     """Options that send a network of three services down one route."""
-    monkeypatch.setattr(_routes, "candidates", lambda *_: [getattr(_routes, route)])
+    monkeypatch.setattr(_methods, "candidates", lambda *_: [getattr(_methods, route)])
     # Names are static, so these keep the compiled programs of the routes apart.
     return {"service_names": [route + letter for letter in "abc"]}
 
@@ -96,7 +96,12 @@ def digits():
         yield
 
 
-ROUTES = [("Listing", {}), ("Recursion", {}), ("Listing", VARYING), ("Convolution", VARYING)]
+ROUTES = [
+    ("Enumeration", {}),
+    ("KaufmanRoberts", {}),
+    ("Enumeration", VARYING),
+    ("Convolution", VARYING),
+]
 
 
 @pytest.mark.parametrize(("route", "rates"), ROUTES)
@@ -158,7 +163,7 @@ def test_idle_infinite_redundant_and_empty_resources_are_ordinary():
     close(loss.covariance(net), truth.covariance, atol=1e-40)
     close(loss.distribution(net), truth.distribution)
     assert loss.interactions(net).substitutes == ((0, 1),)
-    assert [part.room for part in _plan.plan(net).parts] == [(4,), (2,)]
+    assert [part.capacity for part in _reduction.reduce(net).parts] == [(4,), (2,)]
 
 
 def test_a_link_of_capacity_0_blocks_everything():
@@ -186,11 +191,11 @@ def test_the_reduction_keeps_the_states_of_random_networks():
     for _ in range(150):
         needs, capacity = random.integers(0, 4, (4, 3)), random.integers(0, 12, 4)
         needs[0] = np.maximum(needs[0], 1)
-        plan = _plan.plan(loss.Network(1.0, 1.0, needs, capacity))
+        plan = _reduction.reduce(loss.Network(1.0, 1.0, needs, capacity))
         box = np.indices((13,) * 3).reshape(3, -1)
-        kept = (box[list(plan.shut)] == 0).all(0)
+        kept = (box[list(plan.always_blocked)] == 0).all(0)
         for part in plan.parts:
-            kept &= (part.room >= (part.matrix @ box[list(part.services)]).T).all(1)
+            kept &= (part.capacity >= (part.matrix @ box[list(part.services)]).T).all(1)
         assert np.array_equal(kept, (capacity >= (needs @ box).T).all(1))
 
 

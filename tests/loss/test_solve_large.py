@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from qjax import loss
-from qjax.loss import _listing, _plan, _solve
-from qjax.loss._occupancy import blocking_by_capacity
+from qjax.loss import _reduction, _solve
+from qjax.loss._methods import enumeration
+from qjax.loss._planning.by_capacity import blocking_by_capacity
 
 from .test_solve import close
 
@@ -90,7 +91,7 @@ def test_the_speed_workloads_match_their_published_blocking():
 
 def test_equal_engset_services_on_a_wide_link_act_as_one():
     net = loss.Network(0.5, 1.0, [[1] * 4], [500], sources=[300, 400, 600, 200])
-    assert _listing.estimate(_plan.plan(net).parts[0]) > 10**9
+    assert enumeration.estimate(_reduction.reduce(net).parts[0]) > 10**9
 
     def engset(sources):
         weights = [mpmath.binomial(sources, n) / 2**n for n in range(501)]

@@ -5,7 +5,6 @@ import inspect
 import json
 import math
 import textwrap
-import typing
 from fractions import Fraction
 
 import jax
@@ -15,7 +14,8 @@ from click.testing import CliRunner
 
 from qjax import loss, verify
 from qjax.cli import main
-from qjax.loss import _convolution, _routes
+from qjax.loss import _methods
+from qjax.loss._methods import convolution
 from qjax.verify import jordan_varaiya
 from qjax.verify.jordan_varaiya import _case, _results
 from qjax.verify.oracles import erlang_fixed_point, markov
@@ -256,11 +256,11 @@ def test_a_derivative_that_is_wrong_in_one_mode_fails(forward, reverse, monkeypa
 
 
 def test_a_convolution_that_drops_its_last_term_fails(monkeypatch):
-    source = textwrap.dedent(inspect.getsource(_convolution.Convolution._term_levels))
-    names = dict(vars(_convolution))
-    assert "x <= room" in source
-    exec(source.replace("x <= room", "x < room"), names)
-    monkeypatch.setattr(_convolution.Convolution, "_term_levels", names["_term_levels"])
+    source = textwrap.dedent(inspect.getsource(convolution.Convolution._term_levels))
+    names = dict(vars(convolution))
+    assert "x <= fitting" in source
+    exec(source.replace("x <= fitting", "x < fitting"), names)
+    monkeypatch.setattr(convolution.Convolution, "_term_levels", names["_term_levels"])
     # A name gives the network a shape of its own, so no compiled program is shared with the fault.
     engset = next(c for c in _results.solve_cases(0, False) if "engset" in c.name)
     case = engset.at(resource_names=["faulty", "other"])
@@ -270,13 +270,13 @@ def test_a_convolution_that_drops_its_last_term_fails(monkeypatch):
 
 @pytest.mark.parametrize("name", ["solve", "jacobian", "covariance", "third-moment"])
 def test_the_default_cases_reach_every_exact_algorithm(name, monkeypatch):
-    chosen, choose = set(), _routes.choose
+    chosen, choose = set(), _methods.choose
 
     def noting(*arguments):
         chosen.add(type(route := choose(*arguments)))
         return route
 
-    monkeypatch.setattr(_routes, "choose", noting)
+    monkeypatch.setattr(_methods, "choose", noting)
     function = {"covariance": loss.covariance, "third-moment": loss.third_moment}.get(
         name, loss.solve
     )
@@ -284,7 +284,7 @@ def test_the_default_cases_reach_every_exact_algorithm(name, monkeypatch):
         # New names make JAX trace the solver again.
         names = [f"{name} {i}" for i in range(len(case.lam))]
         jax.eval_shape(function, case.at(service_names=names).net)
-    assert chosen == set(typing.get_args(_routes.Route))
+    assert chosen == set(_methods.EXACT)
 
 
 @pytest.mark.parametrize(

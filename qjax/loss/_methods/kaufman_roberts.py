@@ -3,9 +3,15 @@
 With b_i the units that service i holds and |n| the sum of a vector, the weight of occupancy n is
 q(n) = Σ_i (|b_i|/|n|)·ρ_i·q(n - b_i). A first pass finds each cell's power of two. The mantissas
 then solve a triangular linear system, whose derivatives of every order are more solves of it.
+
+With S cells and N services, the work is S·N.
+
+References:
+    Kaufman (1981), Blocking in a shared resource environment, IEEE Transactions on
+    Communications 29. Roberts found the same recursion in that year.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,30 +19,43 @@ import numpy as np
 
 from qjax._arrays import ratio
 from qjax._kernel import kernel, put, row
+from qjax._limits import Cost
 from qjax.loss import _weights
-from qjax.loss._lattice import Lattice
+from qjax.loss._methods.lattice import Lattice
 from qjax.loss._model import Network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import FLOOR, NOWHERE, Cells, exponent_of, power
 
 
-class Recursion(Lattice):
-    """A plain part, solved in time and memory proportional to its lattice."""
+class KaufmanRoberts(Lattice):
+    """A state-independent part, solved in time and memory proportional to its lattice."""
+
+    NAME: ClassVar[str] = "kaufman-roberts"
 
     @staticmethod
-    def cost(part: Part, order: int) -> tuple[str, int, int]:
-        """Its size in words, the floats held and the steps taken, for moments up to `order`."""
+    def applies(net: Network, part: Part) -> bool:
+        """Whether resources alone limit the part, and no rate depends on the state."""
+        return Lattice.holds_states(net, part) and part.state_independent
+
+    @staticmethod
+    def cost(part: Part, order: int) -> Cost:
+        """See `Algorithm.cost`."""
         lattice, services = Lattice(part), len(part.services)
         steps = lattice.size * services
         columns = services ** (order - 1)
-        return lattice.words, 4 * steps * (1 + columns) + 6 * lattice.size, steps * (3 + columns)
+        return Cost(
+            lattice.words,
+            TOO_LARGE,
+            4 * steps * (1 + columns) + 6 * lattice.size,
+            steps * (3 + columns),
+        )
 
     def __init__(self, net: Network, part: Part) -> None:
         super().__init__(part)
         self._load = _weights.loads(net, part)
         floored = jax.lax.stop_gradient(jnp.maximum(self._load, FLOOR))
         by, widths = exponent_of(floored), part.matrix.sum(0)
-        units = jnp.maximum(sum(self.used(k) for k in range(len(part.room))), 1)
+        units = jnp.maximum(sum(self.used(k) for k in range(len(part.capacity))), 1)
         share = jnp.where(self.holds(), 1 / units, 0.0)
         exponent = kernel(self._exponents)(share, widths * floored * power(-by), by)[0]
         self._fall = jnp.where(share > 0, self.below(exponent) - exponent + by[:, None], NOWHERE)

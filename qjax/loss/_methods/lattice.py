@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._limits import figure
-from qjax.loss._plan import Part
+from qjax.loss._model import Network
+from qjax.loss._reduction import Part
 
 # Up to this many services are written out one by one. That runs faster, and compiles slower.
 _UNROLLED = 16
@@ -20,7 +21,7 @@ class Lattice:
 
     def __init__(self, part: Part) -> None:
         self.part = part
-        self.sides = [units + 1 for units in part.room]
+        self.sides = [units + 1 for units in part.capacity]
         self.size = math.prod(self.sides)
         self.words = f"{figure(self.size)} occupancy levels"
         self._strides = [math.prod(self.sides[k + 1 :]) for k in range(len(self.sides))]
@@ -28,6 +29,11 @@ class Lattice:
             sum(need * stride for need, stride in zip(needs, self._strides, strict=True))
             for needs in zip(*part.needs, strict=True)
         ]
+
+    @staticmethod
+    def holds_states(net: Network, part: Part) -> bool:
+        """Whether the units in use decide all that happens in a state."""
+        return part.states is None and net.shared_speed is None and bool(part.capacity)
 
     def used(self, row: int) -> jax.Array:
         """The units of one resource that each cell holds."""

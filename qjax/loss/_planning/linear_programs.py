@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qjax._errors import ModelError, TooLargeError
-from qjax.loss._listing import states
+from qjax.loss._methods.enumeration import states
 from qjax.loss._model import Network
 
 # HiGHS stops within 1e-6 of the best objective, whatever its size.
@@ -42,8 +42,10 @@ class Support:
                 self.most[i] = min(self.most[i], np.argmin(factor))
         capacity = np.array(net.capacity, float)
         uses = np.array(net.requirements, np.int64).reshape(len(capacity), size)
-        for row, room in zip(uses[capacity < math.inf], capacity[capacity < math.inf], strict=True):
-            self.most[row > 0] = np.minimum(self.most[row > 0], room // row[row > 0])
+        for row, units in zip(
+            uses[capacity < math.inf], capacity[capacity < math.inf], strict=True
+        ):
+            self.most[row > 0] = np.minimum(self.most[row > 0], units // row[row > 0])
         listed = None
         if net.states is not None:
             listed = states(net)
@@ -55,7 +57,7 @@ class Support:
         binds = uses @ self._top > capacity
         # A row in lowest terms has a tighter relaxation, which spares the search most branches.
         factor = np.gcd.reduce(uses[binds], axis=1, initial=0)
-        self._uses, self._room = uses[binds] // factor[:, None], capacity[binds] // factor
+        self._uses, self._capacity = uses[binds] // factor[:, None], capacity[binds] // factor
 
     def furthest(self, direction: np.ndarray) -> np.ndarray:
         """A state x with the largest direction·x."""
@@ -64,16 +66,16 @@ class Support:
         if self._listed is not None:
             return self._listed[np.argmax(self._listed @ direction)].astype(np.int64)
         top = np.where(direction > 0, self._top, 0)
-        if np.all(self._uses @ top <= self._room):
+        if np.all(self._uses @ top <= self._capacity):
             return top.astype(np.int64)
         found = optimize.milp(
             -_GAIN * np.maximum(direction, 0) / direction.max(),
-            constraints=optimize.LinearConstraint(self._uses, ub=self._room),
+            constraints=optimize.LinearConstraint(self._uses, ub=self._capacity),
             integrality=1,
             bounds=optimize.Bounds(0, top),
             options={"mip_rel_gap": 0, "node_limit": _MOST_NODES},
         )
-        if not found.success or np.any(self._uses @ np.rint(found.x) > self._room):
+        if not found.success or np.any(self._uses @ np.rint(found.x) > self._capacity):
             raise TooLargeError(
                 f"The model is too large: an integer program over {len(top)} services was not "
                 "solved exactly. Merge services, or count the resources in larger units."

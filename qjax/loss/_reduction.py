@@ -1,13 +1,24 @@
-"""Reduce a network to independent parts. Only its structure is read, never its rates."""
+"""Reduce a network to independent parts. Only its structure is read, never its rates.
+
+The exact algorithms cost as much as the product of the capacities, so it pays to drop each resource
+that never decides a refusal, to count the others in the largest unit that their requests allow, and
+to solve apart the services that then share nothing.
+"""
 
 import functools
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qjax._errors import ModelError
 from qjax.loss._model import Network, service
+
+TOO_LARGE = (
+    "Merge services that behave alike, use coarser units, or approximate the means: give "
+    "method='erlang' to solve, or --method erlang to the command."
+)
 
 
 class Part(NamedTuple):
@@ -17,39 +28,47 @@ class Part(NamedTuple):
         services: their places in the network.
         resources: likewise.
         needs: the requirements, each row divided by its greatest common divisor.
-        room: the capacities in those units.
+        capacity: the capacities in those units.
         most: the most requests of each service that can be in progress.
-        plain: whether no rate depends on the state.
+        state_independent: whether no rate depends on the state.
         states: the network's own list of states, if it has one.
     """
 
     services: tuple[int, ...]
     resources: tuple[int, ...]
     needs: tuple[tuple[int, ...], ...]
-    room: tuple[int, ...]
+    capacity: tuple[int, ...]
     most: tuple[int, ...]
-    plain: bool
+    state_independent: bool
     states: tuple[tuple[int, ...], ...] | None
 
     @property
     def matrix(self) -> np.ndarray:
         """`needs` as an array (resources, services)."""
-        return np.array(self.needs, np.int64).reshape(len(self.room), len(self.services))
+        return np.array(self.needs, np.int64).reshape(len(self.capacity), len(self.services))
 
 
-class Plan(NamedTuple):
+class Reduction(NamedTuple):
     """The parts, and the services in none: those that never fit and those that always do."""
 
     parts: tuple[Part, ...]
-    shut: tuple[int, ...]
-    free: tuple[int, ...]
+    always_blocked: tuple[int, ...]
+    never_blocked: tuple[int, ...]
+
+
+class Resource(NamedTuple):
+    """Each service's need of one resource, and its capacity, in multiples of `unit`."""
+
+    needs: tuple[int, ...]
+    capacity: Any
+    unit: int
 
 
 class _Structure(NamedTuple):
     needs: tuple[tuple[int, ...], ...]
     capacity: tuple[Any, ...]
     sources: tuple[Any, ...]
-    plain: tuple[bool, ...]
+    state_independent: tuple[bool, ...]
     states: tuple[tuple[int, ...], ...] | None
     joined: bool
 
@@ -66,33 +85,46 @@ def _structure(net: Network) -> _Structure:
     size = net.arrival_rate.shape[-1]
     sources = net.sources or (math.inf,) * size
     tables = [table for table in (net.arrival_factor, net.departure_factor) if table]
-    plain = tuple(
+    state_independent = tuple(
         net.shared_speed is None and sources[i] == math.inf and all(t[i] is None for t in tables)
         for i in range(size)
     )
     joined = net.states is not None or net.shared_speed is not None
-    return _Structure(net.requirements, net.capacity, sources, plain, net.states, joined)
+    return _Structure(
+        net.requirements, net.capacity, sources, state_independent, net.states, joined
+    )
 
 
-def plan(net: Network, keep: int | None = None) -> Plan:
+def reduce(net: Network, keep: int | None = None) -> Reduction:
     """The reduced network. Resource `keep` stays in it even if it never blocks."""
-    found = _plan(_structure(net), keep)
+    found = _reduce(_structure(net), keep)
     for part in found.parts:
         _require_bounds(net, part, "a rate depends on the state")
     return found
+
+
+def in_common_unit(needs: Sequence[int], capacity: Any, users: Iterable[int]) -> Resource:
+    """A resource, counted in the largest unit that the requests of these services allow.
+
+    It is only ever used in multiples of that unit, so its capacity rounds down. The needs of other
+    services round up, which keeps out one that never fits.
+    """
+    unit = math.gcd(*(needs[i] for i in users)) or math.gcd(*needs) or 1
+    scaled = capacity // unit if capacity < math.inf else capacity
+    return Resource(tuple(-(-need // unit) for need in needs), scaled, unit)
 
 
 def ever_fit(net: Network) -> list[bool]:
     """Whether the empty network has room for a request of each service."""
     shape = _structure(net)
     finite = shape.finite()
-    return [shape.most(i, finite) > 0 for i in range(len(shape.plain))]
+    return [shape.most(i, finite) > 0 for i in range(len(shape.state_independent))]
 
 
 def whole(net: Network) -> Part:
     """All the services as one part, for listing the states."""
     shape = _structure(net)
-    part = _part(shape, list(range(len(shape.plain))), shape.finite())
+    part = _part(shape, list(range(len(shape.state_independent))), shape.finite())
     _require_bounds(net, part, "the states cannot be listed")
     return part
 
@@ -107,12 +139,12 @@ def _require_bounds(net: Network, part: Part, reason: str) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(shape: _Structure, keep: int | None) -> Plan:
-    services, finite = list(range(len(shape.plain))), shape.finite()
+def _reduce(shape: _Structure, keep: int | None) -> Reduction:
+    services, finite = list(range(len(shape.state_independent))), shape.finite()
     if shape.joined:
-        return Plan((_part(shape, services, finite),), (), ())
-    shut = [i for i in services if shape.most(i, finite) == 0]
-    services = [i for i in services if i not in shut]
+        return Reduction((_part(shape, services, finite),), (), ())
+    always_blocked = [i for i in services if shape.most(i, finite) == 0]
+    services = [i for i in services if i not in always_blocked]
     users = {k: [i for i in services if shape.needs[k][i]] for k in finite}
     binding = [k for k in finite if users[k]]
     for k in [k for k in binding if k != keep]:
@@ -122,14 +154,14 @@ def _plan(shape: _Structure, keep: int | None) -> Plan:
     for k in binding:
         linked = [group for group in groups if not group.isdisjoint(users[k])]
         groups = [group for group in groups if group not in linked] + [set().union(*linked)]
-    parts, free = [], []
+    parts, never_blocked = [], []
     for members in sorted(map(sorted, groups)):
         resources = [k for k in binding if users[k][0] in members]
-        if resources or not shape.plain[members[0]]:
+        if resources or not shape.state_independent[members[0]]:
             parts.append(_part(shape, members, resources))
         else:
-            free += members
-    return Plan(tuple(parts), tuple(shut), tuple(free))
+            never_blocked += members
+    return Reduction(tuple(parts), tuple(always_blocked), tuple(never_blocked))
 
 
 def _redundant(shape: _Structure, k: int, users: list[int], others: list[int]) -> bool:
@@ -148,17 +180,17 @@ def _redundant(shape: _Structure, k: int, users: list[int], others: list[int]) -
 
 
 def _part(shape: _Structure, services: list[int], resources: list[int]) -> Part:
-    rows = {k: [shape.needs[k][i] for i in services] for k in resources}
-    unit = {k: math.gcd(*row) for k, row in rows.items() if any(row)}
-    most = [min(shape.most(i, unit), shape.sources[i]) for i in services]
+    used = [k for k in resources if any(shape.needs[k][i] for i in services)]
+    rows = [in_common_unit(shape.needs[k], shape.capacity[k], services) for k in used]
+    most = [min(shape.most(i, used), shape.sources[i]) for i in services]
     if shape.states is not None:
         most = list(map(min, most, map(max, zip(*shape.states, strict=True))))
     return Part(
         tuple(services),
-        tuple(unit),
-        tuple(tuple(need // by for need in rows[k]) for k, by in unit.items()),
-        tuple(shape.capacity[k] // by for k, by in unit.items()),
+        tuple(used),
+        tuple(tuple(row.needs[i] for i in services) for row in rows),
+        tuple(row.capacity for row in rows),
         tuple(most),
-        all(shape.plain[i] for i in services),
+        all(shape.state_independent[i] for i in services),
         shape.states,
     )

@@ -2,7 +2,12 @@
 
 Each unit of resource k is taken to be refused on its own, with probability E_k, so a service is
 accepted with probability Π_k (1 − E_k)^A_ki. E_k is Erlang's formula for the load that the rest of
-the network lets through (Kelly, 1986). The unknowns are y_k = −log(1 − E_k).
+the network lets through. The unknowns are y_k = −log(1 − E_k). With K resources, a step of Newton's
+method costs K³, and a sum of about 20·√capacity terms for each resource.
+
+References:
+    Kelly (1986), Blocking probabilities in large circuit-switched networks, Advances in Applied
+    Probability 18.
 """
 
 import math
@@ -16,7 +21,9 @@ from qjax import _limits
 from qjax._errors import ModelError
 from qjax._fixed_point import fixed_point
 from qjax.loss._model import Network, arrivals_vary, departures_vary
-from qjax.loss._plan import ever_fit
+from qjax.loss._reduction import ever_fit, in_common_unit
+
+NAME = "erlang"
 
 
 def _window(capacity: np.ndarray) -> int:
@@ -42,14 +49,14 @@ def _in_common_units(net: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The method refuses each unit on its own, so a unit must be the largest that the needs allow.
     """
-    fits = ever_fit(net)
-    rows, capacity = [], []
-    for needs, units in zip(net.requirements, net.capacity, strict=True):
-        row = [need if fit else 0 for need, fit in zip(needs, fits, strict=True)]
-        if units < math.inf and (unit := math.gcd(*row)):
-            rows.append([need // unit for need in row])
-            capacity.append(units // unit)
-    return np.array(rows, float).reshape(-1, len(fits)), np.array(capacity, float), np.array(fits)
+    fits = np.array(ever_fit(net))
+    resources = [
+        in_common_unit(needs, units, np.flatnonzero(fits))
+        for needs, units in zip(net.requirements, net.capacity, strict=True)
+        if units < math.inf and fits[np.flatnonzero(needs)].any()
+    ]
+    needs = np.array([each.needs for each in resources], float).reshape(-1, len(fits)) * fits
+    return needs, np.array([each.capacity for each in resources], float), fits
 
 
 def measure(net: Network) -> tuple[jax.Array, jax.Array]:
@@ -75,8 +82,8 @@ def measure(net: Network) -> tuple[jax.Array, jax.Array]:
 
     def solve(y: jax.Array, load: jax.Array, damping: Any, gap: jax.Array) -> jax.Array:
         asked = offered(y, load)
-        slope = jax.grad(lambda total: _refusal(total, capacity).sum())(asked.sum(1))
-        moves = slope[:, None] * (jnp.diag(asked.sum(1)) - asked @ needs.T)
+        derivative = jax.grad(lambda total: _refusal(total, capacity).sum())(asked.sum(1))
+        moves = derivative[:, None] * (jnp.diag(asked.sum(1)) - asked @ needs.T)
         return jnp.linalg.solve((1 + damping) * np.eye(len(y)) - moves, gap)
 
     load, y, residual = net.arrival_rate / net.service_rate, jnp.zeros(len(needs)), jnp.zeros(())

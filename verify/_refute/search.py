@@ -9,9 +9,9 @@ import numpy as np
 
 from qjax import _inputs
 
-from ._refute_ascent import ascend
-from ._refute_box import Box, in_words
-from ._refute_function import ROWS, Violation
+from .ascent import ascend
+from .box import Box, in_words
+from .violation import ROWS, Violation
 
 _DRAWS = 4096
 _DIGITS = range(1, 17)

@@ -1,34 +1,50 @@
-"""The lattice of occupancies built one service at a time, for rates that depend on the state.
+"""Convolution over the services, for finite sources and other rates that depend on the state.
 
-Engset's own recursion subtracts, and loses every digit under a heavy load. This one only adds.
+The weight of a state is a product of one factor for each service. So the weights of the occupancies
+can be built one service at a time: x requests of it move every cell up by x times its needs.
+Engset's own recursion is quicker, but it subtracts, and loses every digit under a heavy load.
+
+With S cells, the work is S·N times the sum of the services' largest counts.
+
+References:
+    Iversen (1987), The exact evaluation of multi-service loss systems with access control,
+    Teleteknik 31.
 """
 
 import itertools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qjax import _scan
+from qjax._limits import Cost
 from qjax.loss import _weights
-from qjax.loss._lattice import Lattice
+from qjax.loss._methods.lattice import Lattice
 from qjax.loss._model import Network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import NOWHERE, Cells, power
 
 
 class Convolution(Lattice):
     """A part whose weights are any product of one factor for each service."""
 
+    NAME: ClassVar[str] = "convolution"
+
     @staticmethod
-    def cost(part: Part, order: int) -> tuple[str, int, int]:
-        """Its size in words, the floats held and the steps taken, for moments up to `order`."""
+    def applies(net: Network, part: Part) -> bool:
+        """Whether resources alone limit the part, and the plainer recursion cannot serve."""
+        return Lattice.holds_states(net, part) and not part.state_independent
+
+    @staticmethod
+    def cost(part: Part, order: int) -> Cost:
+        """See `Algorithm.cost`."""
         lattice, services = Lattice(part), len(part.services)
         table = lattice.size * (math.comb(services + order, order) + services + 2)
         steps = sum(part.most) + services
-        return lattice.words, table * (3 * services + 6), table * steps // 2
+        return Cost(lattice.words, TOO_LARGE, table * (3 * services + 6), table * steps // 2)
 
     def __init__(self, net: Network, part: Part) -> None:
         super().__init__(part)
@@ -38,9 +54,9 @@ class Convolution(Lattice):
         # Column 0 is the plain weight. The next N carry one service's arrival factor, and the last
         # N its count.
         own = np.eye(services, dtype=bool)[:, None]
-        factors = _weights.arrival_factors(net, part)[:, :, None]
-        marks = [jnp.where(own, mark, 1.0) for mark in (factors, self._count[:, None])]
-        table = self._sums(jnp.concatenate([jnp.ones_like(factors), *marks], 2))
+        arrivals = _weights.arrival_factors(net, part)[:, :, None]
+        factors = [jnp.where(own, each, 1.0) for each in (arrivals, self._count[:, None])]
+        table = self._sums(jnp.concatenate([jnp.ones_like(arrivals), *factors], 2))
         self._counts = table[1 + services :]
         self.cells = Cells(table[0], self._levels[-1], self.fits(), table[1 : 1 + services])
 
@@ -53,14 +69,14 @@ class Convolution(Lattice):
 
     def _term_levels(self, i: int, before: jax.Array) -> Any:
         """For x requests of service i, the exponent of the term that they add to each cell."""
-        padded, room = jnp.pad(before, (self.size, 0)), jnp.full(self.size, self.size)
+        padded, fitting = jnp.pad(before, (self.size, 0)), jnp.full(self.size, self.size)
         for k, need in enumerate(self.part.matrix[:, i]):
             if need:
-                room = jnp.minimum(room, self.used(k) // need)
+                fitting = jnp.minimum(fitting, self.used(k) // need)
 
         def levels(x: jax.Array) -> jax.Array:
             moved = self.window(padded, self.size - x * self.offsets[i]) + self._exponent[i, x]
-            return jnp.where(x <= room, moved, 2 * NOWHERE)
+            return jnp.where(x <= fitting, moved, 2 * NOWHERE)
 
         return levels
 
@@ -82,10 +98,10 @@ class Convolution(Lattice):
         length = self.part.most[i] + 1
         return _scan.scan(add, jnp.zeros_like(table), (jnp.arange(length), weights[:length]))[0]
 
-    def _sums(self, marks: jax.Array) -> jax.Array:
-        """For each column c, each cell's sum of weight(x)·Π_i marks[i, x_i, c]. Shape (C, S)."""
-        table = jnp.zeros((marks.shape[2], self.size)).at[:, 0].set(1.0)
-        for i, weights in enumerate(self._weight[:, :, None] * marks):
+    def _sums(self, factors: jax.Array) -> jax.Array:
+        """For each column c, each cell's sum of weight(x)·Π_i factors[i, x_i, c]. Shape (C, S)."""
+        table = jnp.zeros((factors.shape[2], self.size)).at[:, 0].set(1.0)
+        for i, weights in enumerate(self._weight[:, :, None] * factors):
             table = self._join(i, table, weights)
         return table
 
@@ -103,8 +119,8 @@ class Convolution(Lattice):
         ]
         powers = np.array([[product.count(i) for product in products] for i in services])
         gap = (self._count - centre[:, None])[:, :, None]
-        marks = math.prod(jnp.where(powers[:, None] > k, gap, 1.0) for k in range(order))
-        table = self._sums(jnp.asarray(marks)) * scale
+        factors = math.prod(jnp.where(powers[:, None] > k, gap, 1.0) for k in range(order))
+        table = self._sums(jnp.asarray(factors)) * scale
         place, found = {product: c for c, product in enumerate(products)}, [table[: len(centre)]]
         for degree in range(2, order + 1):
             index = [place[tuple(sorted(at))] for at in itertools.product(services, repeat=degree)]

@@ -1,7 +1,6 @@
 """Blocking at every capacity of one resource, from the weights at the largest."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -10,9 +9,9 @@ import numpy as np
 from qjax import _inputs, _limits
 from qjax._arrays import known, untraced
 from qjax._errors import ModelError
-from qjax.loss import _plan, _routes
+from qjax.loss import _methods, _reduction
 from qjax.loss._model import Network, require_network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import Part
 from qjax.loss._solve import solve
 
 
@@ -32,14 +31,14 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
     )
     wide = values.replace(capacity=(*net.capacity[:resource], most, *net.capacity[resource + 1 :]))
     with untraced(wide):
-        parts = _plan.plan(wide, keep=resource).parts
+        parts = _reduction.reduce(wide, keep=resource).parts
         part = next((part for part in parts if resource in part.resources), None)
         table = np.empty((most + 1, len(needs)))
         if part is None or len(part.services) < len(needs):
             table[:] = np.asarray(solve(wide).blocking)
         if part is not None:
             row = part.resources.index(resource)
-            unit = math.gcd(*(needs[i] for i in part.services))
+            unit = _reduction.in_common_unit(needs, most, part.services).unit
             found = _by_level(part, row, *jax.device_get(_cells(wide, part, row)))
             table[:, list(part.services)] = found[np.arange(most + 1) // unit]
     return table
@@ -47,13 +46,13 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _cells(net: Network, part: Part, row: int) -> tuple[Any, jax.Array]:
-    route = _routes.choose(net, part)
-    return route.cells, route.used(row)
+    algorithm = _methods.choose(net, part)
+    return algorithm.cells, algorithm.used(row)
 
 
 def _by_level(part: Part, row: int, cells: Any, used: np.ndarray) -> np.ndarray:
     """Blocking at each capacity in the part's own units, summed in logs to span any range."""
-    levels = part.room[row] + 1
+    levels = part.capacity[row] + 1
     top = np.full(levels, cells.exponent.min())
     np.maximum.at(top, used, cells.exponent)
     scale = np.ldexp(1.0, np.maximum(cells.exponent - top[used], -2000))

@@ -1,7 +1,16 @@
-"""Sums over the list of states."""
+"""Sums over the list of states, which solve any loss network.
+
+A state is the number of requests in progress of each service, and its weight is Π ρ_i^x_i / x_i!.
+With S states and N services the work is S·N. That beats the lattice of occupancies when there are
+many resources and few services, and it is the only way for a user's own set of states.
+
+References:
+    Jordan and Varaiya (1991), Throughput in multiple service, multiple resource communication
+    networks, IEEE Transactions on Communications 39, equations (1) and (2).
+"""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +18,13 @@ import numpy as np
 
 from qjax import _limits
 from qjax._arrays import Values, device, host, namespace, untraced
+from qjax._limits import Cost
 from qjax._states import simplex_size
-from qjax.loss import _plan, _weights
+from qjax.loss import _reduction, _weights
 from qjax.loss._model import Network, check, explain_nan, require_network
-from qjax.loss._plan import Part
+from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import Cells
 
-REMEDY = (
-    "Merge services that behave alike, use coarser units, or approximate the means: give "
-    "method='erlang' to solve, or --method erlang to the command."
-)
 _SAMPLE = 1024
 
 
@@ -34,36 +40,36 @@ def estimate(part: Part) -> int:
     if part.states is not None:
         return len(part.states)
     random = np.random.default_rng(0)
-    spare, total = np.tile(np.array(part.room, np.int64), (_SAMPLE, 1)), _SAMPLE
+    spare, total = np.tile(np.array(part.capacity, np.int64), (_SAMPLE, 1)), _SAMPLE
     for i, need in enumerate(part.matrix.T):
         options = _options(part, i, spare)
         total = total * int(options.sum()) // _SAMPLE
         chosen = random.choice(_SAMPLE, _SAMPLE, p=options / options.sum())
         counts = (random.random(_SAMPLE) * options[chosen]).astype(np.int64)
         spare = spare[chosen] - counts[:, None] * need
-    rows = zip(part.room, part.needs, strict=True)
-    any_mix = min([*part.most, *(room // max(needs) for room, needs in rows)])
+    rows = zip(part.capacity, part.needs, strict=True)
+    any_mix = min([*part.most, *(capacity // max(needs) for capacity, needs in rows)])
     return max(total // _SAMPLE, simplex_size(len(part.most), any_mix))
 
 
 def _numbers(part: Part, size: int, order: int) -> int:
     services = len(part.services)
     tables = 8 * services * (max(part.most) + 1)
-    return size * (6 * services + 2 * len(part.room) + (order > 2) * services**2) + tables
+    return size * (6 * services + 2 * len(part.capacity) + (order > 2) * services**2) + tables
 
 
 def _require_room(part: Part, size: int, words: str) -> None:
     _limits.require_room(
-        f"{words} {_limits.figure(size)} states", REMEDY, _numbers(part, size, order=1)
+        f"{words} {_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order=1)
     )
 
 
 def _list(part: Part) -> tuple[np.ndarray, np.ndarray]:
     """The states (S, N) in lexicographic order, and whether one more of each service fits."""
     _require_room(part, estimate(part), "about")
-    needs, room = part.matrix, np.array(part.room, np.int64)
+    needs, capacity = part.matrix, np.array(part.capacity, np.int64)
     if part.states is None:
-        found, spare = np.zeros((1, 0), np.int32), room[None]
+        found, spare = np.zeros((1, 0), np.int32), capacity[None]
         for i, need in enumerate(needs.T):
             options = _options(part, i, spare).astype(np.int64)
             _require_room(part, int(options.sum()), "at least")
@@ -75,8 +81,8 @@ def _list(part: Part) -> tuple[np.ndarray, np.ndarray]:
         listed = set(part.states)
         found = np.array(part.states, np.int32)
         found = found[(found <= part.most).all(1)]
-        found = found[(found.astype(object) @ needs.T <= room).all(1)]
-        spare = room - found @ needs.T
+        found = found[(found.astype(object) @ needs.T <= capacity).all(1)]
+        spare = capacity - found @ needs.T
         above = [(found + step).tolist() for step in np.eye(len(part.most), dtype=int)]
         fits = np.array([[tuple(state) in listed for state in rows] for rows in above]).T
     for i, need in enumerate(needs.T):
@@ -102,15 +108,24 @@ def _opaque(constant: Any) -> Any:
     return jax.lax.optimization_barrier(constant)
 
 
-class Listing:
+class Enumeration:
     """A part solved with one cell for each state."""
 
+    NAME: ClassVar[str] = "enumeration"
+
     @staticmethod
-    def cost(part: Part, order: int) -> tuple[str, int, int]:
-        """Its size in words, the floats held and the steps taken, for moments up to `order`."""
+    def applies(net: Network, part: Part) -> bool:
+        """Always."""
+        return True
+
+    @staticmethod
+    def cost(part: Part, order: int) -> Cost:
+        """See `Algorithm.cost`."""
         size = estimate(part)
         work = size * len(part.services) * (8 + len(part.services) ** (order - 1) // 4)
-        return f"about {_limits.figure(size)} states", _numbers(part, size, order), work
+        return Cost(
+            f"about {_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order), work
+        )
 
     def __init__(self, net: Network, part: Part) -> None:
         found, fits = _list(part)
@@ -118,7 +133,7 @@ class Listing:
         self._counts, fits = _opaque((found.T, fits.T))
         weight, exponent = _weigh(net, part, self._counts, int(found.sum(1).max()))
         offer = None
-        if not part.plain:
+        if not part.state_independent:
             factors = _weights.arrival_factors(net, part)
             offer = weight * jnp.take_along_axis(factors, self._counts, 1)
         self.cells = Cells(weight, exponent, fits, offer)
@@ -150,7 +165,7 @@ def states(net: Network) -> np.ndarray:
     [[0, 0], [0, 1], [1, 0], [2, 0]]
     """
     require_network(net)
-    return _list(_plan.whole(net))[0].astype(np.int64)
+    return _list(_reduction.whole(net))[0].astype(np.int64)
 
 
 def distribution(net: Network) -> jax.Array:
@@ -168,7 +183,7 @@ def distribution(net: Network) -> jax.Array:
 
 
 def _distribution(net: Network) -> Values:
-    checks, part = check(net), _plan.whole(net)
+    checks, part = check(net), _reduction.whole(net)
     found = _list(part)[0]
     counts = found.T if namespace(net) is np else _opaque(found.T)
     weight, exponent = _weigh(net, part, counts, int(found.sum(1).max()))

@@ -11,8 +11,9 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from qjax._errors import ModelError
 
-from ._refute_box import Box
-from ._refute_noise import disturbed
+from .._user_errors import refusing
+from .box import Box
+from .noise import disturbed
 
 ROWS = 64
 _BYTES = 2**28
@@ -40,16 +41,12 @@ def _traced(violation: Callable[[Any], Any], box: Box) -> Any:
 
     if not callable(violation):
         raise ModelError("violation is not a function. Give a JAX function of a point in the box.")
-    try:
+    remedy = (
+        "Write it for one argument shaped like low, with jax.numpy in place of numpy and math, "
+        "and jnp.where in place of if."
+    )
+    with refusing("JAX cannot trace violation", remedy):
         return jax.make_jaxpr(flat)(box.low)
-    except ModelError:
-        raise
-    except (TypeError, ValueError, LookupError, AttributeError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise ModelError(
-            f"JAX cannot trace violation: {cause}. Write it for one argument shaped like low, "
-            "with jax.numpy in place of numpy and math, and jnp.where in place of if."
-        ) from error
 
 
 def _extreme(terms: jax.Array, axes: tuple[int, ...], largest: bool) -> jax.Array:
@@ -125,13 +122,8 @@ class Violation:
             self._evaluate = _batched(jax.value_and_grad(value), rows)
         except (ValueError, NotImplementedError):
             # A while loop has only forward derivatives.
-            try:
+            with refusing("JAX cannot differentiate violation", "Write it with jax.numpy."):
                 self._evaluate = _batched(forward, rows)
-            except (TypeError, ValueError, NotImplementedError) as error:
-                cause = str(error).partition("\n")[0].rstrip(".")
-                raise ModelError(
-                    f"JAX cannot differentiate violation: {cause}. Write it with jax.numpy."
-                ) from error
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value of each row, or -∞ if it is not finite, and its gradient."""

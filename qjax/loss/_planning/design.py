@@ -1,7 +1,6 @@
 """What a loss network can earn, and how much capacity it needs."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,9 +13,9 @@ from qjax._arrays import ArrayLike
 from qjax._errors import ModelError, suggest
 from qjax.loss import _model
 from qjax.loss._model import Network, arrivals_vary, concrete, departures_vary
-from qjax.loss._occupancy import blocking_by_capacity
-from qjax.loss._plan import ever_fit
-from qjax.loss._region import by_service, support
+from qjax.loss._planning.by_capacity import blocking_by_capacity
+from qjax.loss._planning.region import by_service, support
+from qjax.loss._reduction import ever_fit, in_common_unit
 from qjax.loss._solve import solve
 
 # Two throughputs that are this close differ only by rounding.
@@ -178,13 +177,9 @@ def _in_common_units(net: Network, k: int, most: float) -> tuple[Network, int]:
 
     Blocking is the same at each capacity up to `most`, which changes only at whole such units.
     """
-    needs, fits = net.requirements[k], ever_fit(_with_capacity(net, k, most))
-    unit = math.gcd(*itertools.compress(needs, fits)) or math.gcd(*needs) or 1
+    users = np.flatnonzero(ever_fit(_with_capacity(net, k, most)))
     rows, capacity = list(net.requirements), list(net.capacity)
-    # Rounding up keeps out a service that never fits.
-    rows[k] = tuple(-(-need // unit) for need in needs)
-    if capacity[k] < math.inf:
-        capacity[k] //= unit
+    rows[k], capacity[k], unit = in_common_unit(rows[k], capacity[k], users)
     return net.replace(requirements=rows, capacity=capacity), unit
 
 

@@ -11,11 +11,11 @@ from qjax import _inputs
 from qjax._arrays import ArrayLike, is_traced, ratio
 from qjax._errors import ModelError
 from qjax._inputs import ROUNDING
-from qjax.loss import _facets
 from qjax.loss._model import Network, concrete, departures_vary, service
 from qjax.loss._moments import covariance
+from qjax.loss._planning import convex_hull
+from qjax.loss._planning.linear_programs import Support, peak_factor
 from qjax.loss._solve import solve
-from qjax.loss._support import Support, peak_factor
 
 _NEWTON_STEPS = 100
 
@@ -89,7 +89,7 @@ def region(net: Network) -> Region:
     axes = np.eye(len(space.most))
     corners, planes = np.zeros((1, 0)), np.zeros((0, 1))
     if space.bounded.any():
-        found = _facets.hull(space.most[space.bounded].astype(int).tolist(), space.furthest)
+        found = convex_hull.hull(space.most[space.bounded].astype(int).tolist(), space.furthest)
         corners, planes = (np.array(part, float) for part in found)
     normals = np.vstack(
         [planes[:, :-1] @ axes[space.bounded], -axes[~space.bounded], axes[space.most == 0]]
