@@ -1,7 +1,8 @@
 """The errors that qjax raises, and help with wording them."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class ModelError(ValueError):
@@ -22,3 +23,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not options:
         return "Remove it."
     return f"Use one of: {', '.join(options[:12])}{', ...' if len(options) > 12 else '.'}"
+
+
+@contextlib.contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Start the message of every refusal with the name of the file."""
+    try:
+        yield
+    except ModelError as error:
+        if not str(error).startswith(f"{source}: "):
+            error.args = (f"{source}: {error}",)
+        raise

@@ -11,6 +11,8 @@ from qjax._errors import ModelError, TooLargeError
 _GIB = 2**30
 # Arithmetic steps: several minutes of one core.
 _WORK_LIMIT = 5 * 10**11
+# Every set of counts compiles a program of its own, which takes seconds and stays in memory.
+_MOST_POINTS, _MOST_CELLS, _MOST_PROGRAMS = 10**6, 2 * 10**7, 500
 
 
 @functools.cache
@@ -61,3 +63,18 @@ def require_room(size: str, remedy: str, numbers: int, work: int = 0) -> None:
     else:
         cost = f"about {Decimal(work):.1e} steps, and the limit is {_work_limit():.0e}"
     raise TooLargeError(f"The model is too large: {size} would take {cost}. {remedy}")
+
+
+def require_grid(points: int, results: int = 1, programs: int = 1) -> None:
+    """Refuse a grid that would take too long, or whose table would not fit."""
+    limits = [
+        (points, _MOST_POINTS, "points", "Give fewer values, or vary fewer paths."),
+        (points * results, _MOST_CELLS, "numbers", "Keep fewer results with --of."),
+        (programs, _MOST_PROGRAMS, "sets of counts to compile", "Give the counts fewer values."),
+    ]
+    for size, most, what, remedy in limits:
+        if size > most:
+            raise TooLargeError(
+                f"The grid is too large: it has {figure(size)} {what}, and the limit is "
+                f"{most:,}. {remedy}"
+            )

@@ -3,9 +3,10 @@
 import json
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 
-from qjax._errors import ModelError
+from qjax._errors import ModelError, suggest
 
 PLAIN_WORD = re.compile(r"\w+(-\w+)*")
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'[^']*')"""
@@ -58,3 +59,30 @@ def split(path: str) -> tuple[str, ...]:
 def place(group: str, names: Sequence[str] | None, index: int) -> str:
     """How a message refers to a member of a model: by its name, if it has one."""
     return f"{group}[{index}]" if names is None else join(group, names[index])
+
+
+def find(path: str, known: Collection[str], what: str) -> str:
+    """The known path that `path` spells, whatever its quotes and, if that is clear, its case."""
+    if not isinstance(path, str):
+        raise ModelError(f"{path!r} is not a path. Give a string of names joined by dots.")
+    if path in known:
+        return path
+    wanted = join(*split(composed(path)))
+    if wanted in known:
+        return wanted
+    alike = [option for option in known if option.casefold() == wanted.casefold()]
+    if len(alike) == 1:
+        return alike[0]
+    inside = [option for option in known if option.startswith(wanted + ".")]
+    if inside:
+        raise ModelError(f"{wanted} holds several numbers. Name one, such as {inside[0]}.")
+    raise ModelError(f"{wanted} is not {what} of this model. {suggest(wanted, known)}")
+
+
+def distinct(paths: Iterable[str]) -> list[str]:
+    """These canonical paths, each of which must be given only once."""
+    counted = Counter(paths)
+    for path, times in counted.items():
+        if times > 1:
+            raise ModelError(f"{path} is given {times} times. Give it once.")
+    return list(counted)

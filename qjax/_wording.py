@@ -2,8 +2,10 @@
 
 import math
 import unicodedata
+from typing import Any
 
 NOT_CONVERGED = "The model's solver did not converge, so these numbers cannot be trusted."
+NOT_CONVERGED_HERE = "The model's solver did not converge here, so these numbers cannot be trusted."
 
 _DIGITS = 6
 _SYMBOLS = {
@@ -74,3 +76,26 @@ def _character(character: str, encoding: str) -> str:
     if name[:1] == ["GREEK"]:
         return name[-1].capitalize() if "CAPITAL" in name else name[-1].lower()
     return escaped
+
+
+def approximation_keys(approximation: str | None) -> dict[str, Any]:
+    """The entries that every JSON output carries when its numbers are approximate."""
+    return {} if approximation is None else {"approximate": True, "method": approximation}
+
+
+def approximation_notes(approximation: str | None) -> list[str]:
+    """The sentence that tells a reader that numbers are approximate, if they are."""
+    if approximation is None:
+        return []
+    return [f"These numbers are approximate: they come from the {approximation} method."]
+
+
+def qualifiers(approximation: str | None, converged: bool) -> list[str]:
+    """A few words for each thing that makes numbers less than exact."""
+    words = [f"approximate ({approximation})"] if approximation else []
+    return words if converged else [*words, "not converged"]
+
+
+def constraint_state(met: bool, active: bool) -> str:
+    """How a table of an optimum describes one constraint."""
+    return "NOT MET" if not met else "met, active" if active else "met"

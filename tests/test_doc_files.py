@@ -16,8 +16,8 @@ from click.testing import CliRunner
 
 from qjax import ModelError, examples, files, verify
 from qjax.cli import _fit, _options, _sweep, main
-from qjax.files import _goal
-from qjax.optimize._fit_data import experiments
+from qjax.optimize import _goal
+from qjax.optimize._fit.experiments import experiments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

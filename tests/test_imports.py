@@ -1,6 +1,7 @@
-"""Imports point one way, and the oracles stand apart from what they check."""
+"""Imports point one way and respect privacy, and the oracles stand apart from what they check."""
 
 import ast
+import graphlib
 import importlib.util
 from pathlib import Path
 
@@ -9,15 +10,17 @@ import pytest
 ROOT = Path(__file__).parents[1]
 MODELS = {"bcmp", "control", "loss", "polling", "psa"}
 # What each package may import besides itself and the shared modules, whose names start with _.
+# `_charts` is private too, but stands above the models, so it has a row.
 ALLOWED = {
     **dict.fromkeys([*MODELS, "examples", "shared"], frozenset()),
     "polling": {"psa"},
     "files": MODELS,
     "verify": MODELS,
     "optimize": {"files", *MODELS},
-    "plot": {"files", "optimize"},
-    "report": {"files", "optimize", "plot", "verify"},
-    "cli": {"examples", "files", "optimize", "plot", "report", "verify"},
+    "_charts": {"files", "optimize"},
+    "plot": {"_charts", "files", "optimize"},
+    "report": {"_charts", "files", "optimize", "plot", "verify"},
+    "cli": {"_charts", "bcmp", "examples", "files", "optimize", "plot", "report", "verify"},
 }
 # `qjax.load` and `python -m qjax` stand above everything.
 ENTRIES = {ROOT / "qjax" / "__init__.py", ROOT / "qjax" / "__main__.py"}
@@ -31,7 +34,7 @@ def module_of(path):
 
 def package_of(module):
     name = module.split(".")[1]
-    return "shared" if name.startswith("_") or name not in ALLOWED else name
+    return name if name in ALLOWED else "shared"
 
 
 def imports(path):
@@ -61,6 +64,32 @@ def test_imports_point_one_way(package):
     ]
     assert own
     assert not wrong
+
+
+def test_no_package_imports_what_is_private_to_another_public_one():
+    wrong = [
+        (module_of(path), name)
+        for path in [*SOURCES, *ENTRIES]
+        for name in imports(path)
+        if name.startswith("qjax.")
+        and package_of(name) not in {package_of(module_of(path)), "shared", "_charts"}
+        and any(part.startswith("_") for part in name.split(".")[2:])
+    ]
+    assert not wrong
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {module_of(path).removesuffix(".__init__"): path for path in [*SOURCES, *ENTRIES]}
+
+    def home(name):
+        """The module that a name is, or else the one that it comes from."""
+        return name if name in modules else name.rpartition(".")[0]
+
+    graph = {module: set(map(home, imports(path))) for module, path in modules.items()}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
 
 
 def test_the_oracles_import_no_solver_and_no_jax():

@@ -8,10 +8,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from qjax import ModelError, files, plot
-from qjax.files._family import Covariance
+from qjax._charts import canvas, heat_map
+from qjax.files import Covariance
 from qjax.optimize import Sensitivity
 from qjax.optimize._sweep import Sweep
-from qjax.plot import _canvas, _covariance
 
 # Matplotlib would drop the first from a legend, fail to typeset the second, and lacks the third.
 NAMES = ["_hidden", r"$\nonsense{$", "队列"]
@@ -35,7 +35,7 @@ def legend(ax):
 
 
 def words(draw):
-    data, legible = _canvas.picture([draw], (8, 4), "svg")
+    data, legible = canvas.picture([draw], (8, 4), "svg")
     assert legible
     return list(ElementTree.fromstring(data).itertext())
 
@@ -61,7 +61,7 @@ def test_names_stay_text_in_every_plot():
     matrix = Covariance("customers", "station", NAMES, np.eye(3))
     assert set(NAMES) <= set(words(lambda ax: plot.sweep(found, ax=ax)))
     assert set(NAMES) <= set(words(lambda ax: plot.elasticities(ranked, ax=ax)))
-    assert set(NAMES) <= set(words(lambda ax: _covariance.draw(matrix, ax)))
+    assert set(NAMES) <= set(words(lambda ax: heat_map.draw(matrix, ax)))
 
 
 def test_elasticities_run_from_the_top_down(ax):
@@ -93,7 +93,7 @@ def test_the_heat_map_of_two_equal_servers_is_that_of_a_uniform_count(ax):
 
 
 def test_a_large_heat_map_keeps_the_largest_variances_and_says_so(ax):
-    _covariance.draw(Covariance("jobs", "station", [*map(str, range(40))], np.diag(range(40))), ax)
+    heat_map.draw(Covariance("jobs", "station", [*map(str, range(40))], np.diag(range(40))), ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == [*map(str, range(10, 40))]
     assert "30 of 40" in ax.get_xlabel()
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from qjax._errors import ModelError
+from qjax._text import disk
 
 
 def require(option: str, output: str, suffixes: Sequence[str], *inputs: str) -> None:
@@ -28,10 +29,8 @@ def require(option: str, output: str, suffixes: Sequence[str], *inputs: str) -> 
 
 def save(output: str, data: bytes) -> None:
     """Write a file. A failure leaves any earlier one as it was."""
-    from qjax.files._formats import _replace
-
     try:
-        _replace(Path(os.path.realpath(output)), data)
+        disk.save(output, data)
     except OSError as error:
         raise ModelError(
             f"{output}: The file cannot be written: {error.strerror or error}. Check its name, and "

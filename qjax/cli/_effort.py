@@ -1,6 +1,7 @@
 """Set a process up for one short run, where tracing and compiling cost more than the answer."""
 
 import gc
+import math
 import os
 from typing import TYPE_CHECKING
 
@@ -8,8 +9,11 @@ import jax
 import jaxlib
 
 if TYPE_CHECKING:
+    from qjax.bcmp import Network
     from qjax.files import ModelFile
 
+# Past this many lattice cells times servers, a few hundred solves repay optimized code.
+_SMALL = 50_000
 _enabled = False
 
 
@@ -33,5 +37,22 @@ def suit(model_file: "ModelFile") -> None:
     """Compile without optimizing from here on, if the model is too small to repay it."""
     if not _enabled or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return
-    if model_file._layout.family.is_small(model_file.model):
+    if model_file.kind == "network" and _work(model_file.model) <= _SMALL:
         jax.config.update("jax_disable_most_optimizations", True)
+
+
+def _work(net: "Network") -> float:
+    """Roughly what a convolution costs: population vectors times load-dependent terms."""
+    vectors, most, terms = 1, 0.0, 0.0
+    for chain in set(net.chains):
+        own = [r for r, label in enumerate(net.chains) if label == chain]
+        limits = [n for r in own if (n := net.limit[r]) is not None]
+        bound = [n for r in own if (n := net.population[r]) is not None] or limits[:1]
+        factors = [len(table) for r in own if (table := net.arrival_factor[r]) is not None]
+        vectors *= 1 + sum(bound or factors[:1])
+        most += sum(bound) if bound else math.inf
+    for servers, rates in zip(net.servers, net.rates, strict=True):
+        if servers == math.inf:
+            servers = 1 if rates is None else net.delay_cutoff if most == math.inf else most
+        terms += min(max(servers, 1 if rates is None else len(rates)), most + 1)
+    return vectors * terms

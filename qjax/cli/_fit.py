@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qjax._errors import ModelError
-from qjax._wording import number, plural
+from qjax._wording import approximation_notes, number, plural
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:
@@ -164,8 +164,6 @@ def _digits(interval: tuple[float, float] | None) -> int:
 
 
 def _print(original: "ModelFile", found: "Fit") -> None:
-    from qjax.files._results import caveat
-
     lost = {path for group in found.unidentifiable for path in group}
     rows: list[tuple[_output.Cell, ...]] = []
     for path, value in found.parameters.items():
@@ -195,7 +193,7 @@ def _print(original: "ModelFile", found: "Fit") -> None:
             f"is {found.value:.2%}, over {plural(found.measurements, 'measurement')} with "
             f"{freedom}.",
             *found.notes,
-            *caveat(original.approximation),
+            *approximation_notes(original.approximation),
         ]
     )
 

@@ -2,7 +2,7 @@
 
 import click
 
-from qjax._wording import NOT_CONVERGED, number, plural
+from qjax._wording import NOT_CONVERGED, approximation_keys, approximation_notes, number, plural
 from qjax.cli import _options, _output
 
 
@@ -31,7 +31,6 @@ def command(
       qjax grad shop.toml --of "1 / classes.browse.throughput" --top 5
     """
     from qjax import optimize
-    from qjax.files._results import caveat, label
 
     with _output.progress("Differentiating"):
         model_file = _options.read(file, settings)
@@ -45,7 +44,7 @@ def command(
                 "converged": found.converged,
                 "gradient": {path: found.gradient[path] for path in shown},
                 "elasticity": {path: found.elasticity[path] for path in shown},
-                **label(model_file.approximation),
+                **approximation_keys(model_file.approximation),
             }
         )
     else:
@@ -64,7 +63,7 @@ def command(
             remarks.append("In a row of probabilities that sums to 1, the others give way.")
         if hidden := len(found.gradient) - len(shown):
             remarks.append(f"--top leaves out {plural(hidden, 'parameter')}.")
-        remarks += caveat(model_file.approximation)
+        remarks += approximation_notes(model_file.approximation)
         _output.remarks(remarks if found.converged else [*remarks, NOT_CONVERGED])
     if not found.converged:
         raise click.exceptions.Exit(1)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qjax._wording import number, plural
+from qjax._wording import approximation_notes, constraint_state, number, plural
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:
@@ -86,10 +86,7 @@ def command(
 def _print(original: "ModelFile", best: "Optimum") -> None:
     _output.say(f"{best.sense.capitalize()} {' '.join(best.objective.split())}")
     _output.say()
-    for index, table in enumerate(best.tables):
-        if index:
-            _output.say()
-        _output.table(table.columns, table.rows, table.title)
+    _output.tables(best.tables)
     if not best.tables:
         _print_parameters(original, best)
     if best.constraints:
@@ -97,13 +94,11 @@ def _print(original: "ModelFile", best: "Optimum") -> None:
         _output.table(
             ["constraint", "left", "right", "state"],
             [
-                (" ".join(c.text.split()), c.left, c.right, _state(c.met, c.active))
+                (" ".join(c.text.split()), c.left, c.right, constraint_state(c.met, c.active))
                 for c in best.constraints
             ],
         )
-    from qjax.files._results import caveat
-
-    _output.remarks([_ending(best), *caveat(original.approximation)])
+    _output.remarks([_ending(best), *approximation_notes(original.approximation)])
 
 
 def _print_parameters(original: "ModelFile", best: "Optimum") -> None:
@@ -127,7 +122,3 @@ def _ending(best: "Optimum") -> str:
 
 def _bound(value: float, low: float, high: float) -> str:
     return "lower" if value <= low else "upper" if value >= high else ""
-
-
-def _state(met: bool, active: bool) -> str:
-    return "NOT MET" if not met else "met, active" if active else "met"

@@ -66,8 +66,13 @@ def complain(message: str) -> None:
 
 
 def document(content: Any) -> None:
-    """One strict JSON document, with null for any number that is not finite."""
-    click.echo(json.dumps(_strict(content), indent=2, allow_nan=False))
+    """Print one JSON document."""
+    click.echo(json_text(content))
+
+
+def json_text(content: Any) -> str:
+    """Strict JSON, with null for any number that is not finite."""
+    return json.dumps(_strict(content), indent=2, allow_nan=False)
 
 
 def _strict(content: Any) -> Any:
@@ -106,6 +111,14 @@ def table(columns: Sequence[str], rows: Sequence[Sequence[Cell]], title: str = "
             console.print(layout)
         lines = [line.rstrip() for line in capture.get().splitlines()]
         click.echo("\n" * (index > 0) + "\n".join(lines))
+
+
+def tables(titled: Sequence[Any]) -> None:
+    """Several of `files.Table`, with an empty line between them."""
+    for index, each in enumerate(titled):
+        if index:
+            say()
+        table(each.columns, each.rows, each.title)
 
 
 def _parts(widths: Sequence[int], labels: int) -> list[list[int]]:

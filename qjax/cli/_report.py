@@ -2,6 +2,7 @@
 
 import click
 
+from qjax._wording import approximation_keys, approximation_notes
 from qjax.cli import _destination, _options, _output
 
 
@@ -24,7 +25,6 @@ def command(
       qjax report shop.toml -o shop.html
     """
     from qjax import report
-    from qjax.files._results import caveat, label
 
     _destination.require("-o", output, (".html", ".htm"), file)
     with _output.progress("Reporting") as show:
@@ -33,10 +33,12 @@ def command(
     _destination.save(output, page.html.encode())
     if as_json:
         found = {"ok": page.ok, "problems": page.problems, "omitted": page.omitted}
-        _output.document({"output": output, **found, **label(model_file.approximation)})
+        _output.document(
+            {"output": output, **found, **approximation_keys(model_file.approximation)}
+        )
     else:
         _output.say(f"Saved the report as {output}.")
         omitted = [f"Left out: {title}. {why}" for title, why in page.omitted.items()]
-        _output.remarks([*page.problems, *caveat(model_file.approximation), *omitted])
+        _output.remarks([*page.problems, *approximation_notes(model_file.approximation), *omitted])
     if not page.ok:
         raise click.exceptions.Exit(1)

@@ -27,10 +27,7 @@ def command(file: str, settings: _options.Settings, as_json: bool) -> None:
     if as_json:
         _output.document({**results.to_dict(), "converged": converged})
     else:
-        for index, table in enumerate(results.tables()):
-            if index:
-                _output.say()
-            _output.table(table.columns, table.rows, table.title)
+        _output.tables(results.tables())
         _output.remarks(results.notes if converged else [*results.notes, NOT_CONVERGED])
     if not converged:
         raise click.exceptions.Exit(1)

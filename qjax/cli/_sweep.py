@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
-from qjax import _paths
+from qjax import _limits, _paths
 from qjax._errors import ModelError
-from qjax._wording import plural, printable
+from qjax._wording import approximation_notes, plural, printable
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
-    from qjax.optimize._sweep import Sweep
+    from qjax.optimize import Sweep
 
 _MOST_PANELS = 6
 
@@ -55,7 +55,7 @@ def command(
       qjax sweep shop.toml --vary classes.api.arrival_rate=1:30:30 \\
         --vary stations.db.servers=1,2 --of classes.api.response_time --plot load.png
     """
-    from qjax.optimize._sweep import sweep
+    from qjax.optimize import sweep
 
     if output is not None:
         _destination.require("-o", output, (".json",) if as_json else (".csv", ".json"), file)
@@ -74,7 +74,9 @@ def command(
         if plot is not None:
             _draw(model_file, found, bool(of), plot)
     if output is not None:
-        _save(found, output)
+        is_csv = output.lower().endswith(".csv")
+        text = _csv(found, "utf-8") if is_csv else _output.json_text(found.to_dict()) + "\n"
+        _destination.save(output, text.encode())
     if as_json:
         _output.document({**found.to_dict(), "output": output, "plot": plot})
     elif output is None:
@@ -89,8 +91,6 @@ def command(
 
 
 def _grid(model_file: "ModelFile", vary: tuple[str, ...]) -> dict[str, np.ndarray]:
-    from qjax.optimize._sweep import is_count
-
     grid = {}
     for text in vary:
         # A quoted name may hold an equals sign, but the values cannot.
@@ -104,7 +104,7 @@ def _grid(model_file: "ModelFile", vary: tuple[str, ...]) -> dict[str, np.ndarra
         if path in grid:
             raise ModelError(f"--vary {text}: that path is already varied. Give it once.")
         try:
-            grid[path] = _values(values, is_count(model_file, path))
+            grid[path] = _values(values, model_file.is_count(path))
         except ModelError as error:
             raise ModelError(f"--vary {text}: {error}") from None
     return grid
@@ -121,8 +121,6 @@ def _number(text: str) -> float:
 
 
 def _values(text: str, whole: bool) -> np.ndarray:
-    from qjax.optimize._sweep import require_size
-
     if ":" not in text:
         return np.array([_number(part) for part in text.split(",")])
     if text.count(":") != 2:
@@ -138,7 +136,7 @@ def _values(text: str, whole: bool) -> np.ndarray:
         raise ModelError("this path is a count. Give whole numbers for LOW and HIGH.")
     if whole:
         count = min(count, abs(high - low) + 1)
-    require_size(int(count))
+    _limits.require_grid(int(count))
     values = np.linspace(low, high, int(count))
     if whole:
         return values.round()
@@ -148,29 +146,28 @@ def _values(text: str, whole: bool) -> np.ndarray:
 
 
 def _require_plot(grid: dict[str, np.ndarray], of: tuple[str, ...]) -> None:
-    from qjax.plot import _canvas, _curves
+    from qjax._charts import canvas, curves
 
-    _canvas.require_matplotlib()
-    _curves.require_drawable(grid)
+    canvas.require_matplotlib()
+    curves.require_drawable(grid)
     if len(of) > _MOST_PANELS:
         raise ModelError(f"--plot draws a panel for each --of. Give at most {_MOST_PANELS}.")
 
 
 def _draw(model_file: "ModelFile", found: "Sweep", chosen: bool, plot: str) -> None:
-    from qjax.plot import _canvas, _curves
+    from qjax._charts import canvas, curves
 
     panels = [[path] for path in found.results]
     if not chosen:
         # The file's own values may be unstable, so a solved point tells what is worth drawing.
         at = np.unravel_index(found.solved.argmax(), [len(x) for x in found.grid.values()])
         point = {path: x[k].item() for (path, x), k in zip(found.grid.items(), at, strict=True)}
-        sample = model_file.with_values(point)
-        focus = sample._layout.family.focus(sample.solve().to_dict())
-        panels = _curves.curves(focus)
+        focus = model_file.with_values(point).solve().focus()
+        panels = curves.panels(focus)
         if len(found.grid) > 1:
             panels = [[_paths.join(*group[0])] for group in focus.curves]
-    drawings = [functools.partial(_curves.draw, found, paths, None) for paths in panels]
-    data, legible = _canvas.picture(drawings, (8.5, 3.8), Path(plot).suffix[1:].lower())
+    drawings = [functools.partial(curves.draw, found, paths, None) for paths in panels]
+    data, legible = canvas.picture(drawings, (8.5, 3.8), Path(plot).suffix[1:].lower())
     _destination.save(plot, data)
     if not legible:
         _output.complain(f"{plot}: Matplotlib's font lacks some letters. An SVG file shows them.")
@@ -182,23 +179,11 @@ def _csv(found: "Sweep", encoding: str) -> str:
     return "\n".join(plain)
 
 
-def _save(found: "Sweep", output: str) -> None:
-    import json
-
-    if output.lower().endswith(".csv"):
-        text = _csv(found, "utf-8")
-    else:
-        text = json.dumps(_output._strict(found.to_dict()), indent=2, allow_nan=False) + "\n"
-    _destination.save(output, text.encode())
-
-
 def _summarize(found: "Sweep", output: str) -> None:
-    from qjax.files._results import caveat
-
     _output.say(f"Saved {plural(len(found.status), 'point')} as {output}.")
     if unsolved := int((~found.solved).sum()):
         _output.say(f"{plural(unsolved, 'has', 'have')} no solution: the status says why.")
-    if doubtful := int((found.solved & ~found.converged).sum()):
-        _output.say(f"{doubtful:,} did not converge, so those numbers cannot be trusted.")
-    for sentence in caveat(found.approximation):
+    if unconverged := int((found.solved & ~found.converged).sum()):
+        _output.say(f"{unconverged:,} did not converge, so those numbers cannot be trusted.")
+    for sentence in approximation_notes(found.approximation):
         _output.say(sentence)

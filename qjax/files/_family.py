@@ -1,7 +1,8 @@
 """What a kind of model provides, so that files and commands need no branch for it."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from qjax._arrays import Values
@@ -18,7 +19,8 @@ class Table(NamedTuple):
     rows: tuple[tuple[str | int | float, ...], ...]
 
 
-class Best(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class NaturalOptimum:
     """The end of a kind's own search. The first fields are those of `optimize.Optimum`.
 
     Attributes:
@@ -37,14 +39,17 @@ class Best(NamedTuple):
     residual: float
     steps: int
     message: str
-    bounds: Mapping[str, tuple[float, float]] = {}
+    bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     changes: Mapping[str, Any] | None = None
-    details: Mapping[str, Any] = {}
+    details: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     tables: tuple[Table, ...] = ()
 
 
-class Focus(NamedTuple):
-    """What a report on one model should show. Each entry is a place in the file or its results.
+@dataclasses.dataclass(frozen=True)
+class Focus:
+    """What a report on one model should show.
+
+    Each entry is a place in the file or its results: the tuple of the names in a path.
 
     Attributes:
         busy: results between 0 and 1, of which the highest marks the bottleneck.
@@ -65,7 +70,8 @@ class Focus(NamedTuple):
     optimize: bool = False
 
 
-class Covariance(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariance:
     """The covariances of `what`, such as "customers", at each pair of named members."""
 
     what: str
@@ -77,8 +83,8 @@ class Covariance(NamedTuple):
 class Family(abc.ABC):
     """One file's model, as its kind understands it.
 
-    A new kind subclasses this and adds a line to `_families.py`. It never sees the keys that all
-    kinds share (`kind`, `format`, `description`, `optimize`), nor the file's name.
+    A new kind subclasses this and adds a line to `_kinds/__init__.py`. It never sees the keys that
+    all kinds share (`kind`, `format`, `description`, `optimize`), nor the file's name.
 
     Attributes:
         schema: the kind's own top-level keys.
@@ -122,24 +128,15 @@ class Family(abc.ABC):
         """The exact covariances of a concrete model's counts, if the kind has them."""
         raise ModelError("The solver of this kind of model gives no covariances.")
 
-    def is_small(self, model: Any) -> bool:
-        """Whether a few solves take less time than the compiler would spend optimizing them."""
-        return False
-
     def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:
         """Entries of a concrete model's JSON output that cannot be traced, by place."""
         return {}
 
-    def best(
-        self,
-        model: Any,
-        *,
-        tolerance: float | None,
-        max_steps: int,
-        progress: Callable[[int, float, float], Any] | None,
-        **options: Any,
-    ) -> Best | None:
-        """The optimum of a file with no `[optimize]` table, if the kind has a natural one."""
+    def optimum(self, model: Any, search: dict[str, Any], **options: Any) -> NaturalOptimum | None:
+        """The optimum of a file with no `[optimize]` table, if the kind has a natural one.
+
+        `search` holds those of `tolerance`, `max_steps` and `progress` that the caller gave.
+        """
         return None
 
     def notes(self, output: dict[str, Any]) -> list[str]:

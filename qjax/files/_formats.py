@@ -1,16 +1,14 @@
 """Read and write model files, in the format that their names or contents show."""
 
-import contextlib
 import os
-import secrets
-import shutil
 from pathlib import Path
 
-from qjax._errors import ModelError
-from qjax.files import _lines, _syntax, _text
-from qjax.files._model_file import ModelFile, from_document, naming
+from qjax._errors import ModelError, naming
+from qjax._text import disk, syntax
+from qjax.files import _lines
+from qjax.files._model_file import ModelFile, from_document
 
-_WRITERS = {".toml": _syntax.format_toml, ".json": _syntax.format_json}
+_WRITERS = {".toml": syntax.format_toml, ".json": syntax.format_json}
 
 
 def _from_text(text: str, suffix: str, source: str) -> ModelFile:
@@ -22,7 +20,7 @@ def _from_text(text: str, suffix: str, source: str) -> ModelFile:
         root = _jmva.tree(text)
         with _lines.placing(source, text, _jmva.outline):
             return from_document(_jmva.document(root), source)
-    parse = _syntax.parse_json if start == "{" or suffix == ".json" else _syntax.parse_toml
+    parse = syntax.parse_json if start == "{" or suffix == ".json" else syntax.parse_toml
     document = parse(text)
     with _lines.placing(source, text, _lines.outline):
         return from_document(document, source)
@@ -36,7 +34,7 @@ def read(path: str | os.PathLike[str]) -> ModelFile:
     source = os.fspath(path)
     with naming(source):
         file = Path(source)
-        return _from_text(_text.load(file), file.suffix.lower(), source)
+        return _from_text(disk.load(file), file.suffix.lower(), source)
 
 
 def write(model_file: ModelFile, path: str | os.PathLike[str]) -> None:
@@ -48,25 +46,10 @@ def write(model_file: ModelFile, path: str | os.PathLike[str]) -> None:
             raise ModelError("qjax writes TOML and JSON. End the name with .toml or .json.")
         data = writer(model_file.document).encode()
         try:
-            _replace(Path(os.path.realpath(source)), data)
+            disk.save(source, data)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise ModelError(
                 f"The file cannot be written: {reason}. Name a file in a folder that exists and "
                 "that you may write to."
             ) from None
-
-
-def _replace(target: Path, data: bytes) -> None:
-    # `tempfile` would make the file private, whatever the umask says.
-    draft = target.with_name(f".qjax-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -11,9 +11,10 @@ from defusedxml.ElementTree import iterparse
 
 from qjax import _paths
 from qjax._errors import ModelError, suggest
-from qjax.files import _schema, _syntax
+from qjax._text import syntax
+from qjax._text.disk import MAX_DEPTH
+from qjax.files import _schema
 from qjax.files._lines import Outline
-from qjax.files._text import MAX_DEPTH
 
 _CLASSES = {"closedclass": ("population", "population"), "openclass": ("rate", "arrival_rate")}
 _STATIONS = ("listation", "ldstation", "delaystation")
@@ -75,7 +76,7 @@ def tree(text: str) -> Element:
         for event, element in iterparse(io.StringIO(body), ("start", "end")):
             depth += 1 if event == "start" else -1
             if depth > MAX_DEPTH:
-                raise _syntax.too_deep()
+                raise syntax.too_deep()
             if event == "end":
                 element.tag = _plain(element.tag)
                 element.attrib = {_plain(key): value for key, value in element.attrib.items()}
@@ -87,7 +88,7 @@ def tree(text: str) -> Element:
     except ParseError as error:
         line = error.position[0] + skipped
         cause = f"{ErrorString(error.code)} (column {error.position[1] + 1})"
-        raise _syntax.syntax_error("XML", cause, text, line) from None
+        raise syntax.syntax_error("XML", cause, text, line) from None
     return element
 
 

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 
 from qjax import _paths
 from qjax._errors import ModelError
+from qjax._text.syntax import STRING_OR_COMMENT
 from qjax.files._schema import folded_word
-from qjax.files._syntax import STRING_OR_COMMENT
 
 # Scanning more would delay the refusal by seconds.
 _MAX_CHARACTERS = 1_000_000

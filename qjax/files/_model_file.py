@@ -1,35 +1,24 @@
 """A model together with the names of its parameters and results."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 import pydantic
 
-from qjax._arrays import ArrayLike, is_traced
-from qjax._errors import ModelError
-from qjax.files import _families, _optimize_table, _schema, _substitution
-from qjax.files._family import Family
+from qjax import _paths
+from qjax._arrays import ArrayLike, Values, is_traced
+from qjax._errors import ModelError, naming
+from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substitution
+from qjax.files._family import Covariance, Family, NaturalOptimum
 from qjax.files._optimize_table import OptimizeSection, OptimizeTable
 from qjax.files._parameters import Parameters, Slot
 from qjax.files._results import Layout, Results
 
 _FORMAT = 1
-
-
-@contextlib.contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Start the message of every refusal with the name of the file."""
-    try:
-        yield
-    except ModelError as error:
-        if not str(error).startswith(f"{source}: "):
-            error.args = (f"{source}: {error}",)
-        raise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,6 +84,16 @@ class ModelFile:
         return self._layout.approximation
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The solver's options that `with_options` has set."""
+        return dict(self._layout.options)
+
+    @property
+    def input_paths(self) -> tuple[str, ...]:
+        """The canonical path of every parameter and count, with those left at their defaults."""
+        return tuple(self._register.slots)
+
+    @property
     def result_paths(self) -> tuple[str, ...]:
         """The paths of the results that `solve` gives."""
         return tuple(self._layout.positions)
@@ -110,6 +109,10 @@ class ModelFile:
 
     def _slot(self, path: str) -> Slot:
         return self._register.slots[self.resolve(path)]
+
+    def is_count(self, path: str) -> bool:
+        """Whether a path names a whole number, such as servers, which has no derivative."""
+        return self._slot(path).array is None
 
     def value(self, path: str) -> float:
         """The current value of a parameter or count."""
@@ -136,11 +139,23 @@ class ModelFile:
 
         return build
 
+    def evaluator(
+        self, paths: Iterable[str], outputs: Iterable[str]
+    ) -> Callable[[ArrayLike], tuple[dict[str, Values], Values]]:
+        """A function from a vector of values for `paths` to (`outputs` by path, converged).
+
+        It builds the model as `builder` does, solves it, and can be traced. An output may be a
+        result, a parameter or a count. A path that names both a result and a parameter reads
+        the result.
+        """
+        with naming(self.source):
+            return _evaluator.Evaluator(self._layout, self.source, list(paths), outputs)
+
     def build(self, values: Mapping[str, ArrayLike]) -> Any:
         """The model with these values, which may be traced. `builder` says how rows follow."""
-        if not is_traced(list(values.values())) and not all(self._slot(p).array for p in values):
+        if not is_traced(list(values.values())) and any(map(self.is_count, values)):
             return self.with_values(values).model
-        counts = {p: x for p, x in values.items() if not (self._slot(p).array or is_traced(x))}
+        counts = {p: x for p, x in values.items() if self.is_count(p) and not is_traced(x)}
         rest = {path: value for path, value in values.items() if path not in counts}
         return (self.with_values(counts) if counts else self).builder(rest)(list(rest.values()))
 
@@ -149,16 +164,13 @@ class ModelFile:
         with naming(self.source):
             if is_traced(list(values.values())):
                 raise ModelError("with_values needs plain numbers. Use build for traced ones.")
-            paths = _substitution.distinct(self._register, list(values))
+            paths = _paths.distinct(map(self.resolve, values))
             numbers = {
                 path: _schema.at(self._slot(path).place, _schema.number, value)
                 for path, value in zip(paths, values.values(), strict=True)
             }
             document = _substitution.rewritten(self._document, self._register, numbers)
-        return self._with_document(document)
-
-    def _with_document(self, document: Mapping[str, Any]) -> "ModelFile":
-        return from_document(document, self.source).with_options(**self._layout.options)
+        return from_document(document, self.source).with_options(**self.options)
 
     def with_options(self, **options: Any) -> "ModelFile":
         """The same file, solved from now on with these options, such as `method` or `terms`."""
@@ -169,6 +181,24 @@ class ModelFile:
         """Solve the file's model, or one from `build`. `options` go to the family's solver."""
         with naming(self.source):
             return self._layout.solve(self.model if model is None else model, **options)
+
+    def covariance(self) -> Covariance:
+        """The exact covariances of the counts at the file's stations, services or servers."""
+        if method := self.approximation:
+            raise ModelError(
+                f"The {method} method gives only means. Covariances need the exact one."
+            )
+        return self._layout.family.covariance(self.model)
+
+    def natural_optimum(self, **search: Any) -> NaturalOptimum | None:
+        """The best schedule, policy or admitted rates, or None if the kind has no such optimum.
+
+        `optimize.run` calls this for a file with no `[optimize]` table, and `search` takes its
+        `tolerance`, `max_steps` and `progress`.
+        """
+        search = {name: value for name, value in search.items() if value is not None}
+        with naming(self.source):
+            return self._layout.family.optimum(self.model, search, **self.options)
 
 
 @functools.cache
@@ -210,7 +240,7 @@ def from_document(document: Mapping[str, Any], source: str = "model") -> ModelFi
     with naming(source):
         table = _schema.at([], _schema.fold_keys, document)
         heading = _heading(table)
-        reader = _families.family(heading["kind"])
+        reader = _kinds.family(heading["kind"])
         clean = _schema.validate(_with_shared_keys(reader.schema), table)
         own = {key: value for key, value in clean.items() if key in reader.schema.model_fields}
         family = reader(own)

@@ -8,10 +8,10 @@ import pydantic
 
 from qjax import _paths
 from qjax._errors import ModelError
+from qjax._text.disk import MAX_DEPTH
 from qjax.files import _schema
 from qjax.files._parameters import Parameters
 from qjax.files._schema import Fault, reads
-from qjax.files._text import MAX_DEPTH
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,12 @@
 """The numbers of a model file: where each stands in the file, and where in the model's arrays."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qjax import _paths
-from qjax._errors import ModelError, suggest
 from qjax._inputs import ROUNDING
 
 # The keys and list positions that lead to a value in a document.
@@ -112,22 +111,4 @@ class Parameters:
 
     def resolve(self, path: str) -> str:
         """The canonical spelling of a path."""
-        return find(path, self.slots, "a parameter")
-
-
-def find(path: str, known: Collection[str], what: str) -> str:
-    """The known path that `path` spells, whatever its quotes and, if that is clear, its case."""
-    if not isinstance(path, str):
-        raise ModelError(f"{path!r} is not a path. Give a string of names joined by dots.")
-    if path in known:
-        return path
-    wanted = _paths.join(*_paths.split(_paths.composed(path)))
-    if wanted in known:
-        return wanted
-    alike = [option for option in known if option.casefold() == wanted.casefold()]
-    if len(alike) == 1:
-        return alike[0]
-    inside = [option for option in known if option.startswith(wanted + ".")]
-    if inside:
-        raise ModelError(f"{wanted} holds several numbers. Name one, such as {inside[0]}.")
-    raise ModelError(f"{wanted} is not {what} of this model. {suggest(wanted, known)}")
+        return _paths.find(path, self.slots, "a parameter")

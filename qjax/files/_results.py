@@ -11,20 +11,8 @@ import numpy as np
 from qjax import _paths
 from qjax._arrays import Values, device, host, is_traced, namespace
 from qjax._errors import ModelError
-from qjax.files._family import Family, Table
-from qjax.files._parameters import find
-
-
-def label(approximation: str | None) -> dict[str, Any]:
-    """The entries that every JSON output carries when its numbers are approximate."""
-    return {} if approximation is None else {"approximate": True, "method": approximation}
-
-
-def caveat(approximation: str | None) -> list[str]:
-    """The same for a reader."""
-    if approximation is None:
-        return []
-    return [f"These numbers are approximate: they come from the {approximation} method."]
+from qjax._wording import approximation_keys, approximation_notes
+from qjax.files._family import Family, Focus, Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +84,7 @@ class Results:
     def __getitem__(self, path: str) -> Values:
         """One result, such as `results["classes.browse.response_time"]`."""
         positions = self._layout.positions
-        value = host(self.vector)[..., positions[find(path, positions, "a result")]]
+        value = host(self.vector)[..., positions[_paths.find(path, positions, "a result")]]
         return value if is_traced(value) else value[()]
 
     def to_dict(self) -> dict[str, Any]:
@@ -107,7 +95,10 @@ class Results:
                 "Use results[path] or results.vector."
             )
         family = self._layout.family
-        output: dict[str, Any] = {"kind": self._layout.kind, **label(self._layout.approximation)}
+        output: dict[str, Any] = {
+            "kind": self._layout.kind,
+            **approximation_keys(self._layout.approximation),
+        }
         numbers = zip(family.results, np.asarray(self.vector).tolist(), strict=True)
         # Only the direct result of a concrete solve knows its model.
         words = {**family.extras, **vars(self).get("_describe", dict)()}
@@ -124,10 +115,17 @@ class Results:
     def notes(self) -> tuple[str, ...]:
         """Sentences that a reader of the results should see."""
         output = self.to_dict()
-        said = [*self._layout.family.notes(output), *caveat(self._layout.approximation)]
+        sentences = [
+            *self._layout.family.notes(output),
+            *approximation_notes(self._layout.approximation),
+        ]
         if self._layout.approximation and "residual" in output:
-            said.append(f"Its equations hold to a residual of {output['residual']:.1e}.")
-        return tuple(said)
+            sentences.append(f"Its equations hold to a residual of {output['residual']:.1e}.")
+        return tuple(sentences)
+
+    def focus(self) -> Focus:
+        """Which of the results, and which load, a summary of the model should show."""
+        return self._layout.family.focus(self.to_dict())
 
     def tables(self) -> list[Table]:
         """The results laid out for reading."""

@@ -1,7 +1,6 @@
 """Put new numbers in place of a file's own: in the model's arrays, or in its document."""
 
 import copy
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,15 +14,6 @@ from qjax.files._parameters import Parameters, Place
 
 # An optimizer's last step may leave a whole row this far from a sum of 1.
 _NEARLY_ONE = 1e-6
-
-
-def distinct(parameters: Parameters, paths: Sequence[str]) -> list[str]:
-    """The canonical paths, each of which must name a different number."""
-    resolved = [parameters.resolve(path) for path in paths]
-    for path, times in Counter(resolved).items():
-        if times > 1:
-            raise ModelError(f"{path} is given {times} times. Give it once.")
-    return resolved
 
 
 class _Balance:
@@ -92,7 +82,7 @@ class Substitution:
     """From a vector of values for some paths to the model's arrays, by one gather an array."""
 
     def __init__(self, parameters: Parameters, paths: Sequence[str]) -> None:
-        paths = distinct(parameters, paths)
+        paths = _paths.distinct(map(parameters.resolve, paths))
         self._size, self._arrays = len(paths), parameters.arrays
         self._balance = _Balance(parameters, paths)
         self._sources: dict[str, np.ndarray] = {}
@@ -135,17 +125,17 @@ def rewritten(
         place = parameters.slots[path].place
         shared = _paths.join(*place[:-1])
         if shared in parameters.parts:
-            holder = holder_of(document, place[:-1])
+            holder = _holder_of(document, place[:-1])
             current = holder.get(place[-2], parameters.slots[shared].value)
             if not isinstance(current, dict):
                 parts = parameters.parts[shared]
                 holder[place[-2]] = {parameters.slots[part].place[-1]: current for part in parts}
                 _vary_parts(document, shared, parts)
-        holder_of(document, place)[place[-1]] = changes[path]
+        _holder_of(document, place)[place[-1]] = changes[path]
     return document
 
 
-def holder_of(document: Any, place: Place) -> Any:
+def _holder_of(document: Any, place: Place) -> Any:
     """The table or list that holds the value at this place."""
     for key in place[:-1]:
         document = document[key]

@@ -4,6 +4,7 @@ from qjax.loss import formulas
 from qjax.loss._design import (
     BestRevenue,
     RevenueBound,
+    UnreachableError,
     least_capacity,
     marginal_revenue,
     maximize_revenue,
@@ -14,6 +15,7 @@ from qjax.loss._model import Network
 from qjax.loss._moments import Interactions, covariance, interactions, third_moment
 from qjax.loss._region import ArrivalRates, Region, achievable, arrival_rates_for, region
 from qjax.loss._solve import Solution, solve
+from qjax.loss._support import peak_factor
 
 __all__ = [
     "ArrivalRates",
@@ -23,6 +25,7 @@ __all__ = [
     "Region",
     "RevenueBound",
     "Solution",
+    "UnreachableError",
     "achievable",
     "arrival_rates_for",
     "covariance",
@@ -32,6 +35,7 @@ __all__ = [
     "least_capacity",
     "marginal_revenue",
     "maximize_revenue",
+    "peak_factor",
     "region",
     "revenue_bound",
     "solve",

@@ -1,8 +1,9 @@
 """Optimization by gradient, with bounds, simplices and constraints; fits and sweeps."""
 
 from qjax._descent import Result, Simplex, Terms, maximize, minimize
-from qjax.optimize._file import Constraint, Optimum, run
-from qjax.optimize._fit import Fit, fit
+from qjax.optimize._fit import fit
+from qjax.optimize._fit.result import Fit
+from qjax.optimize._optimum import Constraint, Optimum, run
 from qjax.optimize._sensitivity import Sensitivity, sensitivity
 from qjax.optimize._sweep import Sweep, sweep
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from qjax._errors import ModelError
+from qjax._errors import ModelError, naming
+from qjax.optimize._goal import vocabulary
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
@@ -46,27 +47,25 @@ def sensitivity(model_file: "ModelFile", of: str) -> Sensitivity:
     >>> {path: round(elasticity, 9) for path, elasticity in found.elasticity.items()}
     {'stations.db.demand': 2.0, 'classes.api.arrival_rate': 1.0}
     """
-    # Whoever only calls `minimize` should not wait for the file readers to load.
-    from qjax.files import _goal
-    from qjax.files._model_file import naming
-
     parameters = model_file.parameters
     with naming(model_file.source):
-        expression = _goal.vocabulary(model_file).expression(of, "the quantity to differentiate")
-        reading = _goal.Reading(model_file, list(parameters), [expression])
+        expression = vocabulary(model_file).expression(of, "the quantity to differentiate")
+        evaluate = model_file.evaluator(parameters, expression.paths)
 
         def quantity(vector: jax.Array) -> tuple[Any, Any]:
-            numbers, converged = reading(vector)
+            numbers, converged = evaluate(vector)
             return expression.evaluate(numbers.__getitem__), converged
 
         both = jax.jit(jax.value_and_grad(quantity, has_aux=True))
-        (value, converged), slopes = jax.device_get(both(np.array([*parameters.values()], float)))
-        value, gradient = float(value), dict(zip(parameters, slopes.tolist(), strict=True))
+        (value, converged), partials = jax.device_get(both(np.array([*parameters.values()], float)))
+        value, gradient = float(value), dict(zip(parameters, partials.tolist(), strict=True))
         _require_finite(model_file, expression.text, value, gradient)
     for row, exact in model_file.simplices:
         if exact:
             gradient |= _against_the_rest(row, parameters, gradient)
-    weight = {p: parameters[p] * slope / value if value else slope for p, slope in gradient.items()}
+    weight = {
+        p: parameters[p] * partial / value if value else partial for p, partial in gradient.items()
+    }
     # Rounding keeps parameters that tie in the order of the file.
     order = sorted(gradient, key=lambda path: -abs(float(f"{weight[path]:.10e}")))
     return Sensitivity(
@@ -104,5 +103,5 @@ def _against_the_rest(
     others = 1 - np.eye(len(row))
     shares = others * [parameters[path] for path in row]
     shares = np.where(shares.any(1, keepdims=True), shares, others)
-    slopes = np.array([gradient[path] for path in row])
-    return dict(zip(row, (slopes - shares @ slopes / shares.sum(1)).tolist(), strict=True))
+    partials = np.array([gradient[path] for path in row])
+    return dict(zip(row, (partials - shares @ partials / shares.sum(1)).tolist(), strict=True))

@@ -12,16 +12,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax import _inputs, _limits
+from qjax import _inputs, _limits, _paths
 from qjax._arrays import ArrayLike, is_traced
 from qjax._batch import batch
-from qjax._errors import ModelError, TooLargeError
+from qjax._errors import ModelError, TooLargeError, naming
+from qjax._wording import approximation_keys, qualifiers
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
-
-# Every set of counts compiles a program of its own, which takes seconds and stays in memory.
-_MOST_POINTS, _MOST_CELLS, _MOST_PROGRAMS = 10**6, 2 * 10**7, 500
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,9 +46,7 @@ class Sweep:
 
     def __getitem__(self, path: str) -> np.ndarray:
         """One result, with an axis for each path of `grid`."""
-        from qjax.files._parameters import find
-
-        column = self.results.index(find(path, self.results, "a swept result"))
+        column = self.results.index(_paths.find(path, self.results, "a swept result"))
         return self.values[:, column].reshape([len(axis) for axis in self.grid.values()])
 
     def _rows(self) -> Iterator[list[Any]]:
@@ -70,14 +66,12 @@ class Sweep:
 
     def to_dict(self) -> dict[str, Any]:
         """The same rows in plain Python: the output of `qjax sweep --json`."""
-        from qjax.files._results import label
-
         columns = [*self.grid, *self.results, "status"]
         return {
             "parameters": list(self.grid),
             "results": list(self.results),
             "converged": bool(self.converged[self.solved].all()),
-            **label(self.approximation),
+            **approximation_keys(self.approximation),
             "points": [dict(zip(columns, row, strict=True)) for row in self._rows()],
         }
 
@@ -107,19 +101,18 @@ def sweep(
     >>> found["classes.api.response_time"].round(9)
     array([0.5, 1. , nan])
     """
-    from qjax.files._model_file import naming
-    from qjax.files._parameters import find
-
     with naming(model_file.source):
         axes, paths = _axes(model_file, grid), list(model_file.result_paths)
         if of is not None:
             asked = [of] if isinstance(of, str) else of
-            paths = list(dict.fromkeys(find(path, paths, "a result") for path in asked))
+            paths = list(dict.fromkeys(_paths.find(path, paths, "a result") for path in asked))
         if not paths:
             raise ModelError("of is empty. Name a result, or leave it out to get them all.")
-        counts = [path for path in axes if is_count(model_file, path)]
+        counts = [path for path in axes if model_file.is_count(path)]
         shape = [len(axis) for axis in axes.values()]
-        require_size(math.prod(shape), len(paths), math.prod(len(axes[path]) for path in counts))
+        _limits.require_grid(
+            math.prod(shape), len(paths), math.prod(len(axes[path]) for path in counts)
+        )
     table = _Table(model_file, axes, paths, progress)
     order = np.arange(math.prod(shape)).reshape(shape)
     order = np.moveaxis(order, [list(axes).index(path) for path in counts], range(len(counts)))
@@ -137,29 +130,7 @@ def sweep(
     )
 
 
-def is_count(model_file: "ModelFile", path: str) -> bool:
-    """Whether a path names a whole number that sets the size of the computation."""
-    return model_file._slot(path).array is None
-
-
-def require_size(points: int, results: int = 1, programs: int = 1) -> None:
-    """Refuse a grid that would take too long, or whose table would not fit."""
-    limits = [
-        (points, _MOST_POINTS, "points", "Give fewer values, or vary fewer paths."),
-        (points * results, _MOST_CELLS, "numbers", "Keep fewer results with --of."),
-        (programs, _MOST_PROGRAMS, "sets of counts to compile", "Give the counts fewer values."),
-    ]
-    for size, most, what, remedy in limits:
-        if size > most:
-            raise TooLargeError(
-                f"The grid is too large: it has {_limits.figure(size)} {what}, and the limit is "
-                f"{most:,}. {remedy}"
-            )
-
-
 def _axes(model_file: "ModelFile", grid: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-    from qjax.files._substitution import distinct
-
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError(
             "There is nothing to vary. Give a dictionary from each path to its values."
@@ -167,13 +138,15 @@ def _axes(model_file: "ModelFile", grid: Mapping[str, ArrayLike]) -> dict[str, n
     if is_traced(list(grid.values())):
         raise ModelError("sweep needs plain numbers. Use build and jax.vmap for traced ones.")
     axes = {}
-    for path, given in zip(distinct(model_file._register, list(grid)), grid.values(), strict=True):
+    for path, given in zip(
+        _paths.distinct(map(model_file.resolve, grid)), grid.values(), strict=True
+    ):
         if isinstance(given, range):
-            require_size((given.stop - given.start) // given.step)
+            _limits.require_grid((given.stop - given.start) // given.step)
         axis = axes[path] = np.atleast_1d(_inputs.floats(path, given))
         if axis.ndim != 1 or not axis.size or np.isnan(axis).any():
             raise ModelError(f"{path} needs a flat list of one or more numbers, and no NaN.")
-        if is_count(model_file, path) and (broken := axis[axis != axis.round()]).size:
+        if model_file.is_count(path) and (broken := axis[axis != axis.round()]).size:
             raise ModelError(
                 f"{path} is a count, so it cannot be {broken[0]:g}. Give whole numbers."
             )
@@ -209,9 +182,7 @@ class _Table:
     def status(self, k: int) -> str:
         if not self.solved[k]:
             return self._reasons[k]
-        method = self._file.approximation
-        doubts = ["not converged"] * (not self.converged[k])
-        return ", ".join(doubts + [f"approximate ({method})"] * bool(method)) or "ok"
+        return ", ".join(reversed(qualifiers(self._file.approximation, self.converged[k]))) or "ok"
 
     def fill(self, group: np.ndarray, counts: list[str]) -> None:
         """Solve the points that share one set of counts."""
@@ -219,10 +190,10 @@ class _Table:
         if len(rows) > 1 and len(counts) < len(self._points):
             # What cannot be traced may still be solved, or else explained, one point at a time.
             with contextlib.suppress(ModelError):
-                self._together(rows, counts)
+                self._solve_batch(rows, counts)
         rest, self._done = group[~self.solved[group]], self._done + len(group)
         for done, k in enumerate(rest.tolist(), self._done - len(rest) + 1):
-            self._alone(k)
+            self._solve_one(k)
             self._show(done)
 
     def _show(self, done: int) -> None:
@@ -233,20 +204,20 @@ class _Table:
 
     def _in_range(self, group: np.ndarray, counts: list[str]) -> np.ndarray:
         """A traced model skips the file's own rules, and would rescale a whole row to sum to 1."""
-        fine = np.ones(len(group), bool)
+        valid = np.ones(len(group), bool)
         for path in self._points.keys() - counts:
             (low, high), x = self._file.domain(path), self._points[path][group]
-            fine &= np.isfinite(x) & (low <= x) & (x <= high)
+            valid &= np.isfinite(x) & (low <= x) & (x <= high)
         for row, exact in self._file.simplices:
             if exact and self._points.keys() >= set(row):
-                fine &= abs(sum(self._points[path][group] for path in row) - 1) <= _inputs.ROUNDING
-        return fine
+                valid &= abs(sum(self._points[path][group] for path in row) - 1) <= _inputs.ROUNDING
+        return valid
 
     def _at(self, k: int, paths: Iterable[str]) -> "ModelFile":
         return self._file.with_values({path: self._points[path][k].item() for path in paths})
 
     def _columns(self, model_file: "ModelFile") -> _Columns:
-        positions = model_file._layout.positions
+        positions = {path: k for k, path in enumerate(model_file.result_paths)}
         found = np.array([positions.get(path, -1) for path in self._paths])
         self.shared &= found >= 0
         return _Columns(found >= 0, found[found >= 0])
@@ -262,16 +233,16 @@ class _Table:
                 return self._at(k, paths)
         return self._at(rows[-1], paths)
 
-    def _together(self, rows: np.ndarray, counts: list[str]) -> None:
+    def _solve_batch(self, rows: np.ndarray, counts: list[str]) -> None:
         model_file = self._with_counts(rows, counts)
         paths = [path for path in self._points if path not in counts]
         build, columns = model_file.builder(paths), self._columns(model_file)
         # An approximation has no normalizing constant, so that NaN is no sign of a bad point.
-        telling = np.array([path != "log_g" for path in model_file.result_paths])
+        defined = np.array([path != "log_g" for path in model_file.result_paths])
 
         def solve(vector: jax.Array) -> tuple[Any, Any, Any]:
             results = model_file.solve(build(vector))
-            failed = (jax.numpy.isnan(results.vector) & telling).any()
+            failed = (jax.numpy.isnan(results.vector) & defined).any()
             return results.vector[columns.positions], failed, jax.numpy.asarray(results.converged)
 
         vectors = np.stack([self._points[path][rows] for path in paths], 1)
@@ -282,7 +253,7 @@ class _Table:
         self.values[np.ix_(good, columns.present)] = values[~failed]
         self.solved[good], self.converged[good] = True, converged[~failed]
 
-    def _alone(self, k: int) -> None:
+    def _solve_one(self, k: int) -> None:
         try:
             model_file = self._at(k, self._points)
             results = model_file.solve()

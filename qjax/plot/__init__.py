@@ -1,7 +1,6 @@
 """Plots of model files. Each function takes Matplotlib axes, or makes some, and returns them."""
 
-from qjax.plot._covariance import covariance
-from qjax.plot._curves import load_curve, sweep
 from qjax.plot._elasticities import elasticities
+from qjax.plot._models import covariance, load_curve, sweep
 
 __all__ = ["covariance", "elasticities", "load_curve", "sweep"]

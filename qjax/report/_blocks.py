@@ -5,6 +5,7 @@ import html
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from qjax._charts.canvas import picture
 from qjax._wording import number, printable
 
 _MOST_ROWS, _ROWS_UNFOLDED = 500, 20
@@ -108,13 +109,11 @@ class Shares(NamedTuple):
 class Chart(NamedTuple):
     """A plot of this size in inches, and words for a reader who cannot see it."""
 
-    draw: Callable[[Any], Any]
+    draw: Callable[..., Any]
     size: tuple[float, float]
     description: str
 
     def html(self) -> Markup:
-        from qjax.plot._canvas import picture
-
         # As an image, each plot keeps its ids and styles to itself.
         data = base64.b64encode(picture([self.draw], self.size, "svg")[0]).decode()
         return tag("img", src=f"data:image/svg+xml;base64,{data}", alt=self.description)

@@ -5,10 +5,17 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from qjax import _paths, optimize
+from qjax import _paths, optimize, plot
+from qjax._charts import canvas, curves, heat_map
 from qjax._errors import ModelError
-from qjax._wording import NOT_CONVERGED, number, plural
-from qjax.plot import _canvas, _covariance, _curves, _elasticities
+from qjax._text.syntax import format_toml
+from qjax._wording import (
+    NOT_CONVERGED,
+    approximation_notes,
+    constraint_state,
+    number,
+    plural,
+)
 from qjax.report import _claims
 from qjax.report._blocks import Block, Chart, Fold, Grid, Listing, Shares, Text
 from qjax.report._page import Page, Section, assemble
@@ -31,29 +38,28 @@ def of_model(
         progress: called with what is being worked on.
     """
     from qjax.files import ModelFile
-    from qjax.files._results import caveat
 
     if not isinstance(model_file, ModelFile):
         raise ModelError(
             f"Expected a model file, but got {type(model_file).__name__}. Use qjax.files.read."
         )
-    _canvas.require_matplotlib()
-    sections = _Survey(model_file, check, progress or (lambda _: None)).sections()
+    canvas.require_matplotlib()
+    sections = _Sections(model_file, check, progress or (lambda _: None)).sections()
     lead = [Text(f"A {model_file.kind} model.", "aside")]
     if description := model_file.document.get("description"):
         lead = [Text(description)]
-    lead += [Text(sentence, "caveat") for sentence in caveat(model_file.approximation)]
+    lead += [Text(sentence, "caveat") for sentence in approximation_notes(model_file.approximation)]
     # The folder is the sender's own business.
     return assemble(os.path.basename(model_file.source), lead, sections)
 
 
-class _Survey:
+class _Sections:
     """Solves what each section needs."""
 
     def __init__(self, model_file: "ModelFile", check: bool, show: Callable[[str], Any]) -> None:
         self._file, self._check, self._show = model_file, check, show
         self._results = model_file.solve()
-        self._focus = model_file._layout.family.focus(self._results.to_dict())
+        self._focus = self._results.focus()
 
     def sections(self) -> dict[str, Section]:
         makers = {
@@ -107,8 +113,10 @@ class _Survey:
             "1% more of that "
             f"{'raises' if largest > 0 else 'lowers'} it by about {abs(largest):.3g}%."
         )
-        bars, count = min(len(found.elasticity), _elasticities.TOP), len(found.elasticity)
-        draw = functools.partial(_bars, found, self._file.approximation)
+        bars, count = min(len(found.elasticity), _MOST_BARS), len(found.elasticity)
+        draw = functools.partial(
+            plot.elasticities, found, top=bars, approximation=self._file.approximation
+        )
         notes = [f"These are the largest {bars} of {count:,}."] * (bars < count)
         notes.append("They are slopes, so they hold for small changes. Counts have none.")
         if any(exact for _, exact in self._file.simplices):
@@ -121,15 +129,15 @@ class _Survey:
         )
 
     def _load_curve(self) -> Section:
-        panels = _curves.curves(self._focus)
-        found = _curves.load_sweep(self._file, self._focus, [p for each in panels for p in each])
+        panels = curves.panels(self._focus)
+        found = curves.load_sweep(self._file, self._focus, [p for each in panels for p in each])
         ((path, values),) = found.grid.items()
         now = self._file.value(path)
         blocks: list[Block] = [
             Text(f"What if {path} were not {number(now)}, and all else the same?")
         ]
         for paths in panels:
-            draw = functools.partial(_curves.draw, found, paths, now)
+            draw = functools.partial(curves.draw, found, paths, now)
             blocks.append(Chart(draw, (_WIDTH, 3.1), f"{', '.join(paths)} against {path}"))
         if (most := max(map(len, self._focus.curves))) > len(panels[0]):
             blocks.append(Text(f"A plot shows {len(panels[0])} of the {most:,} curves.", "aside"))
@@ -142,14 +150,14 @@ class _Survey:
         return Section(blocks)
 
     def _covariances(self) -> Section:
-        found = _covariance.measure(self._file)
+        found = self._file.covariance()
         words = (
             f"How the numbers of {found.what} move together, for each pair of {found.member}s. "
             "In red pairs both rise at once. In blue ones, one rises as the other falls. The "
             "diagonal holds the variances."
         )
         side = min(2.6 + 0.4 * len(found.names), 7.4)
-        draw = functools.partial(_covariance.draw, found)
+        draw = functools.partial(heat_map.draw, found)
         chart = Chart(draw, (min(side + 2.2, _WIDTH), side), f"Covariances of {found.what}")
         return Section([Text(words), chart])
 
@@ -166,12 +174,7 @@ class _Survey:
             blocks.append(Grid("", ("parameter", "in the file", "found"), rows))
         if best.constraints:
             rows = [
-                (
-                    c.text,
-                    c.left,
-                    c.right,
-                    ("met, active" if c.active else "met") if c.met else "NOT MET",
-                )
+                (c.text, c.left, c.right, constraint_state(c.met, c.active))
                 for c in best.constraints
             ]
             blocks.append(Grid("", ("constraint", "left", "right", "state"), rows))
@@ -182,8 +185,8 @@ class _Survey:
         finding = f"The {extreme} found for {goal} is {number(best.value)}"
         finding += ", within the constraints." if best.constraints else "."
         if best.start_value is not None:
-            doubt = ", but need not meet them" * bool(best.constraints)
-            finding += f" The file's own values give {number(best.start_value)}{doubt}."
+            caveat = ", but need not meet them" * bool(best.constraints)
+            finding += f" The file's own values give {number(best.start_value)}{caveat}."
         return Section([*blocks, Text(best.message, "aside")], finding)
 
     def _cross_check(self) -> Section:
@@ -199,18 +202,12 @@ class _Survey:
         return _claims.cross_check(verify.check(self._file.model, progress=show))
 
     def _model(self) -> Section:
-        from qjax.files._syntax import format_toml
-
         text = format_toml(self._file.document)
         if len(text) > _LONGEST_LISTING:
             raise ModelError(f"Its file has {len(text):,} characters. Send that with this page.")
         values = [*self._file.counts.items(), *self._file.parameters.items()]
         blocks: list[Block] = [Grid("Counts and parameters", ("path", "value"), values)]
-        if options := self._file._layout.options:
+        if options := self._file.options:
             given = ", ".join(f"{name} = {value}" for name, value in options.items())
             blocks.append(Text(f"Solved with {given}.", "aside"))
         return Section([*blocks, Fold("The whole model, as a TOML file", [Listing(text)])])
-
-
-def _bars(found: optimize.Sensitivity, approximation: str | None, ax: Any) -> Any:
-    return _elasticities.elasticities(found, approximation=approximation, ax=ax)

@@ -15,7 +15,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from qjax import ModelError, files
-from qjax.files._goal import vocabulary
+from qjax.optimize._goal import vocabulary
 
 FOLDER = Path(__file__).parent / "format_1"
 TEXTS = {path.name: path.read_text(encoding="utf-8") for path in sorted(FOLDER.glob("[a-z]*"))}

@@ -8,7 +8,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from qjax import ModelError
-from qjax.files._expression import MAX_DEPTH, MAX_LENGTH, Vocabulary
+from qjax._text.expression import MAX_DEPTH, MAX_LENGTH, Vocabulary
 
 VALUES = {
     "a.b": 2.0,

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from qjax import files
-from qjax.files._goal import vocabulary
+from qjax.optimize._goal import vocabulary
 
 FOLDER = Path(__file__).parent / "format_1"
 # The kind of each file, and numbers that it states or leaves at their defaults.

@@ -8,7 +8,8 @@ import pytest
 from scipy import special, stats
 
 from qjax import ModelError, files, optimize
-from qjax.optimize import _fit_ladder, _fit_model
+from qjax.optimize._fit import prediction
+from qjax.optimize._fit.load_test import measures
 
 CPU, DB = "stations.cpu.demand", "stations.db.demand"
 USERS, X, R = (f"classes.web.{key}" for key in ("population", "throughput", "response_time"))
@@ -60,10 +61,10 @@ def test_a_start_with_the_wrong_bottleneck_is_left_behind():
 
 
 def test_one_program_serves_every_population_and_every_start():
-    before = _fit_model._program.cache_info().misses
+    before = prediction._program.cache_info().misses
     for start in (0.1, 0.2):
         optimize.fit(shop(start), load_test(), [CPU, DB], starts=1)
-    assert _fit_model._program.cache_info().misses <= before + 1
+    assert prediction._program.cache_info().misses <= before + 1
 
 
 def test_intervals_cover_the_truth_as_often_as_promised_when_columns_differ_in_noise():
@@ -157,7 +158,7 @@ def test_all_populations_at_once_match_the_solver_and_the_convolution():
     }
     classes = {"web": {"population": 900, "think_time": 500.0}}
     file = files.from_document({"classes": classes, "stations": stations})
-    ladder = jax.device_get(jax.jit(_fit_ladder.measures, static_argnums=1)(file.model, 900))
+    ladder = jax.device_get(jax.jit(measures, static_argnums=1)(file.model, 900))
     users = np.arange(1, 901)
     assert ladder[X] == pytest.approx(throughput(users, (40, 0.6), (64, 1), 502), rel=1e-9)
     solved = file.solve()

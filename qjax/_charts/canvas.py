@@ -1,0 +1,102 @@
+"""What all plots share: Matplotlib itself, the colours, and names that stay text."""
+
+import importlib
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from qjax._errors import ModelError
+from qjax._wording import qualifiers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#666666"
+# Without these, a name with two dollar signs would be typeset as a formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LONGEST = 56
+
+
+def require_matplotlib() -> None:
+    """Refuse with the way to install it."""
+    try:
+        importlib.import_module("matplotlib.figure")
+    except ImportError:
+        raise ModelError(
+            'Plots need Matplotlib, which is the extra "plot". Run pip install ".[plot]" in the '
+            "folder of qjax's source, or pip install matplotlib."
+        ) from None
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The caller's axes, or those of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    require_matplotlib()
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def name(text: str, longest: int = _LONGEST) -> str:
+    """One line that leaves room for the plot. Both ends of a path tell, so its middle goes."""
+    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def finish(ax: "Axes", x: str, y: str, approximation: str | None, converged: bool = True) -> None:
+    """Label the axes, and say above them what makes the numbers less than exact."""
+    ax.set_xlabel(x, **PLAIN)
+    ax.set_ylabel(y, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    title = ", ".join(qualifiers(approximation, converged))
+    ax.set_title(title, loc="right", fontsize="small", color=COLOURS[1], **PLAIN)
+
+
+def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str = "") -> None:
+    """A legend beside the plot, where it hides no curve."""
+    if not entries:
+        return
+    # Matplotlib drops a label that starts with an underscore, so the words go in afterwards.
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["-"] * len(entries),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+    )
+    box.set_title(title)
+    box.get_title().set(**PLAIN)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
+
+
+def picture(
+    panels: Sequence[Callable[..., Any]], size: tuple[float, float], kind: str
+) -> tuple[bytes, bool]:
+    """A file of panels, one above another, each of this size in inches. It needs no display.
+
+    Each panel is called with its axes as `ax`.
+    Also tells whether every letter could be drawn. In SVG the viewer's fonts draw them.
+    """
+    require_matplotlib()
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "qjax", "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=(size[0], size[1] * len(panels)), layout="constrained")
+        for draw, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
+            draw(ax=ax)
+        data = io.BytesIO()
+        figure.savefig(data, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else {})
+    return data.getvalue(), kind == "svg" or not any("Glyph" in str(w.message) for w in caught)

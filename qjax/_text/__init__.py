@@ -1,0 +1,1 @@
+"""Reading and writing text, with no knowledge of models: files, TOML, JSON and arithmetic."""

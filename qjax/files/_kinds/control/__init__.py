@@ -1,0 +1,1 @@
+"""Files of the kind "control": closed networks whose rates are chosen state by state."""

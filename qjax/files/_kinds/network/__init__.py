@@ -1,0 +1,1 @@
+"""Files of the kind "network": product-form queueing networks."""

@@ -1,0 +1,219 @@
+"""From a network file to its model, and from the solution to named results."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from qjax import _paths, bcmp
+from qjax._arrays import Values, host
+from qjax._errors import ModelError, TooLargeError
+from qjax.files._family import Covariance, Family, Focus, Table
+from qjax.files._kinds.network import routing, tables
+from qjax.files._kinds.network.schema import NetworkSection
+from qjax.files._parameters import Parameters, Place
+from qjax.files._schema import member
+
+# Every pair of a station and a class has paths of its own, which take time to list.
+_MAX_PAIRS = 250_000
+
+
+class NetworkFamily(Family):
+    """Reads a `bcmp.Network`, and names the parts of its `bcmp.Solution`."""
+
+    schema = NetworkSection
+    options = ("method",)
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._classes: dict[str, Any] = document["classes"]
+        self._stations: dict[str, Any] = document["stations"]
+        shape = len(self._stations), len(self._classes)
+        if math.prod(shape) > _MAX_PAIRS:
+            raise TooLargeError(
+                f"The model is too large: {shape[0]:,} stations and {shape[1]:,} classes make "
+                f"{math.prod(shape):,} pairs, and the limit for a file is {_MAX_PAIRS:,}. Merge "
+                "classes, or build the network in Python."
+            )
+        self.parameters = Parameters()
+        self._routed = routing.is_routed(document)
+        self._fixed: dict[str, Any] = {
+            "station_names": list(self._stations),
+            "class_names": list(self._classes),
+        }
+        self._declare_classes()
+        self._declare_stations()
+        self._chains: dict[str, list[str]] = {}
+        if self._routed:
+            self._fixed["chains"] = routing.Routing(document, self.parameters).chains
+            self._name_chains(self._fixed["chains"])
+        if "delay_cutoff" in document:
+            self._fixed["delay_cutoff"] = document["delay_cutoff"]
+            self.parameters.count(("delay_cutoff",), document["delay_cutoff"], 1)
+        self._declare_results()
+
+    def _declare_classes(self) -> None:
+        parameters = self.parameters
+        parameters.array("arrival_rate", len(self._classes))
+        parameters.array("think_time", len(self._classes))
+        for r, (name, table) in enumerate(self._classes.items()):
+            place = ("classes", name)
+            if "population" in table:
+                parameters.count((*place, "population"), table["population"])
+            else:
+                parameters.count((*place, "limit"), table.get("limit", math.inf))
+                rate = table["arrival_rate"]
+                parameters.number((*place, "arrival_rate"), rate, "arrival_rate", [r])
+            if "population" in table or table.get("think_time"):
+                time, listed = table.get("think_time", 0.0), "think_time" in table
+                parameters.number((*place, "think_time"), time, "think_time", [r], listed=listed)
+            if "arrival_factor" in table:
+                factors = table["arrival_factor"]
+                parameters.series((*place, "arrival_factor"), factors, f"arrival_factor {r}")
+            if "entry" in table and not self._routed:
+                raise ModelError(
+                    f"{_paths.join(*place, 'entry')} has no meaning without routing. Add a "
+                    "[routing] table, or remove it."
+                )
+        limits = [table.get("limit") for table in self._classes.values()]
+        self._fixed["limit"] = [None if limit == math.inf else limit for limit in limits]
+        self._fixed["population"] = [table.get("population") for table in self._classes.values()]
+
+    def _declare_stations(self) -> None:
+        parameters, classes = self.parameters, len(self._classes)
+        parameters.array("service_time", len(self._stations), classes)
+        if not self._routed:
+            parameters.array("visits", len(self._stations), classes).fill(1.0)
+        self._fixed.update(servers=[], discipline=[])
+        for i, (name, table) in enumerate(self._stations.items()):
+            place = ("stations", name)
+            cells = {class_name: i * classes + r for r, class_name in enumerate(self._classes)}
+            self._check_work(name, table, cells)
+            key = "service_time" if self._routed or "service_time" in table else "demand"
+            parameters.by_member((*place, key), table.get(key), "service_time", cells)
+            if key == "service_time" and not self._routed:
+                parameters.by_member((*place, "visits"), table.get("visits"), "visits", cells, 1.0)
+            if "rates" in table:
+                parameters.series((*place, "rates"), table["rates"], f"rates {i}")
+            discipline = table.get("discipline", "ps")
+            servers = table.get("servers", math.inf if discipline == "is" else 1)
+            if discipline == "is" and servers != math.inf:
+                raise ModelError(
+                    f"{_paths.join(*place, 'servers')} is {servers}, but the discipline 'is' "
+                    "means infinitely many. Remove one of the two."
+                )
+            parameters.count((*place, "servers"), servers, 1)
+            self._fixed["servers"].append(servers)
+            self._fixed["discipline"].append(discipline)
+
+    def _check_work(self, name: str, table: dict[str, Any], classes: dict[str, int]) -> None:
+        for key in ("demand", "service_time", "visits"):
+            if self._routed and key in table and key != "service_time":
+                raise ModelError(
+                    f"{_paths.join('stations', name, key)} cannot go with routing, from which "
+                    "the visits follow. Give only service_time, the mean time of one visit."
+                )
+            if isinstance(table.get(key), dict):
+                for class_name in table[key]:
+                    member(class_name, classes, "class", "stations", name, key)
+
+    def _name_chains(self, labels: tuple[int, ...]) -> None:
+        if len(set(labels)) == len(labels):
+            return
+        members: dict[int, list[str]] = {}
+        for name, label in zip(self._classes, labels, strict=True):
+            members.setdefault(label, []).append(name)
+        self._chains = {names[0]: names for names in members.values()}
+        self.extras = {("chains", name, "classes"): names for name, names in self._chains.items()}
+
+    def _declare_results(self) -> None:
+        """List the results in the order of `measure`."""
+        means = ("throughput", "response_time")
+        self.results = [("classes", name, key) for key in means for name in self._classes]
+        for key in ("utilization", "customers"):
+            self.results += [("stations", name, key) for name in self._stations]
+        for key in ("queue_length", "residence_time", "throughput", "class_utilization"):
+            self.results += [("stations", i, key, r) for i in self._stations for r in self._classes]
+        self.results += [("chains", name, key) for key in means for name in self._chains]
+        self.results += [("log_g",), ("cut",)]
+
+    def assemble(self, arrays: Mapping[str, Values]) -> bcmp.Network:
+        return bcmp.Network(
+            arrays["service_time"],
+            arrival_rate=arrays["arrival_rate"],
+            think_time=arrays["think_time"],
+            visits=arrays.get("visits"),
+            routing=arrays.get("routing"),
+            entry=arrays.get("entry"),
+            rates=[arrays.get(f"rates {i}") for i in range(len(self._stations))],
+            arrival_factor=[arrays.get(f"arrival_factor {r}") for r in range(len(self._classes))],
+            **self._fixed,
+        )
+
+    def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:
+        solution = host(bcmp.solve(model, **options))
+        chains = self._fixed.get("chains", tuple(range(len(self._classes))))
+        if model.chains != chains or len(solution.utilization) != len(self._stations):
+            raise ModelError(
+                "The network has other stations, classes or chains than this file. Make it with "
+                "this file's build, or solve it with bcmp.solve."
+            )
+        blocks = [
+            solution.throughput,
+            solution.response_time,
+            solution.utilization,
+            solution.queue_length.sum(1),
+            solution.queue_length,
+            solution.residence_time,
+            solution.station_throughput,
+            solution.class_utilization,
+        ]
+        if self._chains:
+            blocks += [solution.chain_throughput, solution.chain_response_time]
+        converged = None if solution.method == "exact" else solution.converged
+        return [*blocks, solution.log_g, solution.cut], converged
+
+    def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:
+        if options.get("method", "exact") == "exact":
+            return {}
+        return {("residual",): float(bcmp.solve(model, **options).residual)}
+
+    def focus(self, output: dict[str, Any]) -> Focus:
+        servers = zip(self._stations, self._fixed["servers"], strict=True)
+        finite = [name for name, count in servers if count < math.inf]
+        stations = output["stations"]
+        busiest = max(finite or stations, key=lambda name: stations[name]["utilization"])
+        shares = stations[busiest]["class_utilization"]
+        # A class that only receives customers from others adds to the load through its chain.
+        chain = {name: names for names in self._chains.values() for name in names}
+
+        def weight(name: str) -> tuple[bool, float]:
+            table = self._classes[name]
+            work = sum(shares[each] for each in chain.get(name, [name]))
+            return bool(table.get("population") or table.get("arrival_rate")), work
+
+        order = sorted(self._classes, key=weight, reverse=True)
+        key = "population" if "population" in self._classes[order[0]] else "arrival_rate"
+        group, members = "classes", order
+        if self._chains:
+            group, members = "chains", list(dict.fromkeys(chain[name][0] for name in order))
+        return Focus(
+            busy=[("stations", name, "utilization") for name in finite],
+            meaning="A station's utilization is the mean share of its servers that are busy."
+            + " Delay stations have no limit, so they are left out."
+            * (len(finite) < len(stations)),
+            ranked=(group, members[0], "response_time"),
+            load=("classes", order[0], key),
+            curves=[
+                [(group, m, mean) for m in members] for mean in ("response_time", "throughput")
+            ],
+        )
+
+    def covariance(self, model: Any) -> Covariance:
+        matrix = host(bcmp.covariance(model)).sum((1, 3))
+        return Covariance("customers", "station", list(self._stations), matrix)
+
+    def tables(self, output: dict[str, Any]) -> list[Table]:
+        return tables.tables(output)
+
+    def notes(self, output: dict[str, Any]) -> list[str]:
+        servers = dict(zip(self._stations, self._fixed["servers"], strict=True))
+        return tables.notes(output, servers)

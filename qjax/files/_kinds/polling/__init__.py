@@ -1,0 +1,1 @@
+"""Files of the kind "polling": one server that visits several queues."""

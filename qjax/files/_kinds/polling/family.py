@@ -1,0 +1,223 @@
+"""From a polling file to its model, and from the solution to named results."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from qjax import _paths, polling
+from qjax._arrays import Values, constant, host, is_traced, namespace
+from qjax._errors import ModelError
+from qjax.files._family import Family, Focus, NaturalOptimum, Table
+from qjax.files._kinds.polling import tables
+from qjax.files._kinds.polling.schema import PollingSection
+from qjax.files._parameters import Parameters, Place
+from qjax.files._schema import member
+
+_UNIT = (0.0, 1.0)
+_SHAPED = ("service", "switchover", "arrivals")
+
+
+@contextlib.contextmanager
+def _within(place: Place) -> Iterator[None]:
+    """Complete the path of a field that the library names in a refusal."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{_paths.join(*place)}.{error}") from None
+
+
+class WeightedSystem(polling.System):
+    """A system with the weights of its file, so that the cost is differentiable in them too."""
+
+    weight: Values
+
+    def __init__(self, *, weight: Values, **fields: Any) -> None:
+        super().__init__(**fields)
+        self._set(weight=weight)
+
+
+class PollingFamily(Family):
+    """Reads a `polling.System`, and names the parts of its `polling.Solution`."""
+
+    schema = PollingSection
+    options = ("terms", "tolerance")
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._queues: dict[str, Any] = document["queues"]
+        self._routing = document.get("routing", "cyclic")
+        self._options = {key: document[key] for key in self.options if key in document}
+        self.parameters = Parameters()
+        for key in ("arrival_rate", "service", "switchover", "q", "weight"):
+            self.parameters.array(key, len(self._queues))
+        for i, (name, table) in enumerate(self._queues.items()):
+            self._declare_queue(("queues", name), i, table)
+        if not self.parameters.arrays["switchover"].any():
+            # With no switchover at all, the waits have no derivative in them.
+            for path, slot in self.parameters.slots.items():
+                self.parameters.slots[path] = slot._replace(
+                    listed=slot.listed and slot.array != "switchover"
+                )
+        if isinstance(self._routing, dict):
+            self._declare_routing(self._routing)
+        means = ("waiting_time", "queue_length", "load")
+        self.results = [("queues", name, key) for key in means for name in self._queues]
+        self.results += [("cost",), ("utilization",)]
+        self.results += [("queues", name, "error") for name in self._queues]
+        self.results += [("cost_error",), ("terms",)]
+        poisson = not any("arrivals" in table for table in self._queues.values())
+        self._conserves = poisson and self._routing == "cyclic"
+        self.results += [("conservation_residual",)] * self._conserves
+
+    def _declare_queue(self, place: Place, i: int, table: dict[str, Any]) -> None:
+        number = self.parameters.number
+        number((*place, "arrival_rate"), table["arrival_rate"], "arrival_rate", [i])
+        for key in _SHAPED:
+            if isinstance(given := table.get(key), dict):
+                if "mean" in given:
+                    number((*place, key, "mean"), given["mean"], key, [i])
+                self._declare_shape((*place, key), given)
+            elif given is not None:
+                number((*place, key), given, key, [i])
+        number((*place, "q"), table.get("q", 1.0), "q", [i], domain=_UNIT)
+        number(
+            (*place, "weight"), table.get("weight", 1.0), "weight", [i], listed="weight" in table
+        )
+
+    def _declare_shape(self, place: Place, given: dict[str, Any]) -> None:
+        """Each key is an array, named by its path."""
+        parameters = self.parameters
+        for key, value in given.items():
+            if key == "mean":
+                continue
+            array = _paths.join(*place, key)
+            parameters.array(array, *np.shape(value))[...] = value
+            entries = [((*place, key, *at), float(x)) for at, x in np.ndenumerate(value)]
+            if key == "start":
+                parameters.row(array, [(at, x, [k]) for k, (at, x) in enumerate(entries)])
+                continue
+            for cell, (at, x) in enumerate(entries):
+                diagonal = np.ndim(value) == 2 and at[-1] == at[-2]
+                domain = _UNIT if key == "proceed" else (0.0, math.inf)
+                if key == "generator" and diagonal:
+                    domain = (-math.inf, 0.0)
+                if not (key == "silent" and diagonal):
+                    listed = x != 0 or np.ndim(value) < 2
+                    parameters.number(at, x, array, [cell], listed=listed, domain=domain)
+
+    def _declare_routing(self, routing: dict[str, Any]) -> None:
+        position = {name: i for i, name in enumerate(self._queues)}
+        matrix = self.parameters.array("routing", len(position), len(position))
+        for name, row in routing.items():
+            i = member(name, position, "queue", "routing")
+            if isinstance(row, str):
+                matrix[i, member(row, position, "queue", "routing", name)] = 1.0
+                continue
+            cells = [i * len(position) + member(j, position, "queue", "routing", name) for j in row]
+            places = [("routing", name, j) for j in row]
+            self.parameters.row(
+                "routing", zip(places, row.values(), ([cell] for cell in cells), strict=True)
+            )
+
+    def _shape(self, arrays: Mapping[str, Values], name: str, key: str) -> Any:
+        given, place = self._queues[name].get(key), ("queues", name, key)
+        if not isinstance(given, dict) or list(given) == ["mean"]:
+            return None
+        values = {part: arrays[_paths.join(*place, part)] for part in given if part != "mean"}
+        shape: Any
+        with _within(place):
+            if "silent" in values:
+                return polling.MarkovArrivals(**values)
+            if "scv" in values:
+                # The file's own value sets the number of phases, which a traced one cannot.
+                shape = polling.fit_shape(given["scv"] if is_traced(values) else values["scv"])
+                shape = shape.replace(scv=values["scv"])
+            else:
+                shape = (
+                    polling.coxian(**values) if "rates" in values else polling.PhaseType(**values)
+                )
+            return polling.MarkovArrivals.renewal(shape) if key == "arrivals" else shape
+
+    def assemble(self, arrays: Mapping[str, Values]) -> polling.System:
+        service, switchover, arrivals = (
+            [self._shape(arrays, name, key) for name in self._queues] for key in _SHAPED
+        )
+        return WeightedSystem(
+            arrival_rate=arrays["arrival_rate"],
+            mean_service=arrays["service"],
+            mean_switchover=arrays["switchover"],
+            q=arrays["q"],
+            service_shape=service,
+            switchover_shape=switchover,
+            routing=arrays.get("routing", self._routing),
+            arrival_process=arrivals,
+            queue_names=list(self._queues),
+            weight=arrays["weight"],
+        )
+
+    def _weights(self, model: Any) -> Values:
+        return getattr(model, "weight", self.parameters.arrays["weight"])
+
+    def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values]:
+        found = host(polling.solve(model, **self._options | options))
+        if len(found.waiting_time) != len(self._queues):
+            raise ModelError(
+                "The system has other queues than this file. Make it with this file's build, or "
+                "solve it with polling.solve."
+            )
+        model, weight = host((model, self._weights(model)))
+        # An unstable traced model must give NaN in every result.
+        mark = 1 + 0 * constant(found.waiting_time[0])
+        blocks = [
+            found.waiting_time,
+            found.queue_length,
+            mark * host(polling.load(model)),
+            (weight * found.waiting_time).sum(),
+            mark * (model.arrival_rate * model.mean_service).sum(),
+            found.error,
+            (constant(weight) * namespace(found, weight).where(weight > 0, found.error, 0.0)).sum(),
+            mark * found.terms,
+        ]
+        if self._conserves:
+            blocks.append(polling.conservation_residual(*constant((model, found.waiting_time))))
+        return blocks, found.converged
+
+    def optimum(self, model: Any, search: dict[str, Any], **options: Any) -> NaturalOptimum:
+        found = polling.optimize(model, self._weights(model), **self._options | options | search)
+        paths = [_paths.join("queues", name, "q") for name in self._queues]
+        return NaturalOptimum(
+            objective="cost",
+            sense="minimize",
+            value=found.cost,
+            start_value=found.start_cost,
+            parameters=dict(zip(paths, found.q.tolist(), strict=True)),
+            converged=found.converged,
+            residual=found.residual,
+            steps=found.steps,
+            message=found.message,
+            bounds=dict.fromkeys(paths, _UNIT),
+            details={"error": found.error, "terms": found.terms},
+        )
+
+    def focus(self, output: dict[str, Any]) -> Focus:
+        arrays = self.parameters.arrays
+        work = dict(zip(self._queues, arrays["arrival_rate"] * arrays["service"], strict=True))
+        order = sorted(work, key=lambda name: -work[name])
+        return Focus(
+            busy=[("queues", name, "load") for name in self._queues],
+            meaning="A queue's load is the share of the server's time that all service takes, "
+            "plus the switching that this queue needs. Every load must stay below 100%.",
+            ranked=("cost",),
+            load=("queues", order[0], "arrival_rate"),
+            curves=[[("queues", name, "waiting_time") for name in order], [("cost",)]],
+            # Each point sums a series of its own.
+            points=16,
+        )
+
+    def tables(self, output: dict[str, Any]) -> list[Table]:
+        return tables.tables(output)
+
+    def notes(self, output: dict[str, Any]) -> list[str]:
+        return tables.notes(output)

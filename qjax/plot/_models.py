@@ -1,0 +1,52 @@
+"""Plots of a model file and of its sweeps."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from qjax._charts import canvas, curves, heat_map
+from qjax.optimize import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from qjax.files import ModelFile
+
+
+def sweep(
+    found: Sweep, of: str | Iterable[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Results against the grid's first path, with a curve for each value of the other paths.
+
+    A point with no solution is a gap, and a cross on the axis marks where no curve has one. A point
+    that did not converge is ringed.
+
+    Args:
+        found: what `optimize.sweep` gave.
+        of: the paths of the results to draw. By default, all of the sweep's.
+    """
+    paths = list(found.results if of is None else [of] if isinstance(of, str) else of)
+    return curves.draw(found, paths, None, ax)
+
+
+def load_curve(
+    model_file: "ModelFile", of: str | Iterable[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Results as the heaviest load goes from nearly nothing to twice the file's own.
+
+    Args:
+        of: the paths of the results to draw. By default, the kind's own: response times,
+            blocking, waiting times, or a controlled network's throughput.
+    """
+    canvas.require_matplotlib()
+    focus = model_file.solve().focus()
+    found = curves.load_sweep(model_file, focus, curves.panels(focus)[0] if of is None else of)
+    return curves.draw(found, found.results, model_file.value(next(iter(found.grid))), ax)
+
+
+def covariance(model_file: "ModelFile", *, ax: "Axes | None" = None) -> "Axes":
+    """The covariances of the counts at a file's stations, services or servers.
+
+    Of more than 30, it shows those with the largest variances.
+    """
+    canvas.require_matplotlib()
+    return heat_map.draw(model_file.covariance(), ax)
