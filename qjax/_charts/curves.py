@@ -76,9 +76,8 @@ def draw(found: Sweep, paths: Sequence[str], now: float | None, ax: "Axes | None
     (along, x), *others = found.grid.items()
     order = np.argsort(x)
     tables = [found[path].reshape(len(x), -1)[order] for path in paths]
-    solved, converged = (
-        flags.reshape(len(x), -1)[order] for flags in (found.solved, found.converged)
-    )
+    solved = found.solved.reshape(len(x), -1)[order]
+    converged = found.converged.reshape(len(x), -1)[order]
     x, ax, (quantity, names) = x[order], canvas.axes(ax), _names(paths)
     settings = [
         ", ".join(f"{value:.12g}" for value in values)

@@ -18,8 +18,8 @@ _SINGULAR = 1e-8
 
 
 @dataclasses.dataclass(frozen=True)
-class Preconditioner:
-    """Coordinates on a face in which the merit function has nearly the identity as its Hessian.
+class Metric:
+    """A preconditioner: coordinates on a face in which the merit function's Hessian is near I.
 
     Attributes:
         axes: (variables, directions), each of unit curvature.
@@ -66,10 +66,8 @@ class Curvature:
                 return (one + two) / 2 if other == -step else 2 * one - two
         return np.zeros(len(x))
 
-    def preconditioner(
-        self, point: Point, merit: Merit, face: Face, ignore_noise: bool
-    ) -> Preconditioner:
-        """The preconditioner at a point: axes A with A·Aᵀ near the inverse of the reduced Hessian.
+    def metric(self, point: Point, merit: Merit, face: Face, ignore_noise: bool) -> Metric:
+        """The metric at a point: axes A with A·Aᵀ near the inverse of the reduced Hessian.
 
         The Lagrangian's part of that Hessian is measured, and the penalty's is known. It is scaled
         to a unit diagonal, and its negative eigenvalues are mirrored, so that the Newton step
@@ -108,4 +106,4 @@ class Curvature:
             noise = 16 * EPSILON * (noise + np.abs(point.x) @ np.abs(products))
             noise += flat * merit.rounding(point) / scale
             axes = axes * (np.abs(gradient @ axes) > noise @ np.abs(axes))
-        return Preconditioner(basis @ axes, nonconvex[nonconvex.any(1)], flat)
+        return Metric(basis @ axes, nonconvex[nonconvex.any(1)], flat)

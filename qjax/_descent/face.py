@@ -37,7 +37,7 @@ class Face:
         if clearance[members].max() <= 0:
             # At a vertex, descent takes from the member that costs most.
             return int(members[np.where(above > 0, gradient, -np.inf)[members].argmax()])
-        # A new pivot discards the measured curvature, so keep the old one while it is clear of its bounds.
+        # A new pivot discards the measured curvature, so keep one that is clear of its bounds.
         if previous is not None and clearance[previous] > 0.1 * clearance[members].max():
             return previous
         return int(members[clearance[members].argmax()])

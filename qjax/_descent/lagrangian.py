@@ -9,7 +9,7 @@ from qjax._descent.search import AIM, Ending, Search
 
 Outcome = Ending | Literal["infeasible"]
 
-# The penalty's curvature relative to the objective's slope, at first and at most.
+# The penalty's curvature relative to the objective's first-order variation, at first and at most.
 _FIRST_PENALTY, _MOST_PENALTY = 1e2, 1e10
 # Units are taken afresh after this many steps, since a poor start misjudges them.
 _ROUND_STEPS = 40
@@ -62,16 +62,17 @@ def solve(search: Search, max_steps: int) -> tuple[Outcome, np.ndarray]:
         none = np.zeros(0)
         return search.descend(Merit(0, none, none, none), max_steps), none
 
-    penalty_scale, slope, gap, slow_rounds, rounds = _FIRST_PENALTY, 0.0, np.inf, 0, 0
+    penalty_scale, variation, gap, slow_rounds, rounds = _FIRST_PENALTY, 0.0, np.inf, 0, 0
     while rounds < _ROUNDS:
         origin = search.point
         scale = domain.scale(origin.x)
-        # The slope vanishes at an optimum where no constraint binds, and the penalty must not.
-        slope = max(np.abs(origin.jacobian[0]) @ scale, slope / 100) or abs(origin.terms[0]) or 1.0
-        units = _units(search, scale)
-        merit = Merit(
-            problem.inequalities, multipliers, penalty_scale * slope / units / units, units
+        # The gradient vanishes at an optimum where no constraint binds, and the penalty must not.
+        variation = (
+            max(np.abs(origin.jacobian[0]) @ scale, variation / 100) or abs(origin.terms[0]) or 1.0
         )
+        units = _units(search, scale)
+        penalties = penalty_scale * variation / units / units
+        merit = Merit(problem.inequalities, multipliers, penalties, units)
         last_step = min(max_steps, search.steps + _ROUND_STEPS + 2 * len(scale))
         ending = search.descend(merit, last_step)
         estimate = merit.weights(search.point)[1:]

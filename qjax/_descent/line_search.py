@@ -66,18 +66,12 @@ class LineSearch:
             trial = self.problem.at(target)
             if trial is not None and self._beats(trial, best):
                 best = Step(trial, multiple)
-                moved = target - x
-                steep = self._derivative(trial, moved) < _CURVATURE * self._derivative(
-                    self.point, moved
-                )
-                if (
-                    not steep
-                    or self.domain.has_diverged(target)
-                    or self.merit.is_far_outside(trial)
-                ):
+                before, after = (self._derivative(end, target - x) for end in (self.point, trial))
+                lost = self.domain.has_diverged(target) or self.merit.is_far_outside(trial)
+                if lost or not after < _CURVATURE * before:
                     break
             elif best and trial is None:
-                # Closing in on the edge of stability would leave no room for the next step.
+                # Closing in on the edge of stability would leave no space for the next step.
                 break
             else:
                 too_far = multiple

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from qjax._descent.curvature import Curvature, Preconditioner
+from qjax._descent.curvature import Curvature, Metric
 from qjax._descent.direction import Direction
 from qjax._descent.domain import Domain
 from qjax._descent.face import Face
@@ -60,21 +60,21 @@ class Search:
         while True:
             if merit.is_far_outside(self.point):
                 return "step_limit"
-            if self.problem.unbounded or self.domain.has_diverged(self.point.x):
+            if self._is_unbounded():
                 return "unbounded"
             self._curvature.forget()
-            lines, preconditioner, newton = self._newton_step(merit, ignore_noise)
+            lines, metric, newton = self._newton_step(merit, ignore_noise)
             if self.residual > AIM * self.tolerance and self.steps < last_step:
-                if self._take_steps(lines, preconditioner, ignore_noise, last_step):
+                if self._take_steps(lines, metric, ignore_noise, last_step):
                     continue
                 if self.point is not lines.point:
                     self._curvature.forget()
-                    lines, preconditioner, newton = self._newton_step(merit, ignore_noise)
+                    lines, metric, newton = self._newton_step(merit, ignore_noise)
             better, plateau = None, False
             if self.residual <= self.tolerance:
                 stride = newton * (self.tolerance / self.residual if self.residual else 0.0)
                 if self.residual == 0 or lines.brackets_minimum(stride):
-                    better, plateau = self._escape(lines, preconditioner)
+                    better, plateau = self._escape(lines, metric)
                     if better is None:
                         return "plateau" if plateau else "converged"
                 elif ignore_noise and (found := lines.search(stride)):
@@ -88,6 +88,9 @@ class Search:
             else:
                 ignore_noise = True
 
+    def _is_unbounded(self) -> bool:
+        return self.problem.unbounded or self.domain.has_diverged(self.point.x)
+
     def _accept(self, point: Point) -> None:
         self.point = point
         self.history.append(self.problem.sign * float(point.terms[0]))
@@ -96,44 +99,38 @@ class Search:
 
     def _newton_step(
         self, merit: Merit, ignore_noise: bool
-    ) -> tuple[LineSearch, Preconditioner, np.ndarray]:
+    ) -> tuple[LineSearch, Metric, np.ndarray]:
         """Choose the face and precondition it. The relative length of its step is the residual."""
         point, gradient = self.point, merit.gradient(self.point)
         face = self._face = Face(self.domain, merit, point, self._face)
         while True:
-            preconditioner = self._curvature.preconditioner(point, merit, face, ignore_noise)
-            newton = -preconditioner.axes @ (face.reduce(gradient) @ preconditioner.axes)
+            metric = self._curvature.metric(point, merit, face, ignore_noise)
+            newton = -metric.axes @ (face.reduce(gradient) @ metric.axes)
             blocked = face.outward(point.x, newton)
             if not blocked.any():
                 break
             face.free &= ~blocked
         self.residual = self.domain.distance(point.x, newton)
         self._direction.restart()
-        return LineSearch(self.problem, self.domain, merit, face, point), preconditioner, newton
+        return LineSearch(self.problem, self.domain, merit, face, point), metric, newton
 
     def _take_steps(
-        self, lines: LineSearch, preconditioner: Preconditioner, ignore_noise: bool, last_step: int
+        self, lines: LineSearch, metric: Metric, ignore_noise: bool, last_step: int
     ) -> bool:
         """Follow the optimizer until the curvature is stale. Says whether that was of any use."""
         merit, start, face = lines.merit, lines.point, lines.face
-        first_axes, first_residual = preconditioner.axes, self.residual
+        first_axes, first_residual = metric.axes, self.residual
         for _ in range(min(_EXTRA_STEPS + int(face.free.sum()), last_step - self.steps)):
             before = self.point
-            step = self._direction.propose(
-                preconditioner.axes, lines.face.reduce(merit.gradient(before))
-            )
+            step = self._direction.propose(metric.axes, lines.face.reduce(merit.gradient(before)))
             length = self.domain.distance(before.x, step)
             if not 0 < length < np.inf or (found := lines.search(step)) is None:
                 break
             self._accept(found.point)
             self._direction.advance(found.multiple)
-            if (
-                self.problem.unbounded
-                or self.domain.has_diverged(found.point.x)
-                or merit.is_far_outside(found.point)
-            ):
+            if self._is_unbounded() or merit.is_far_outside(self.point):
                 return True
-            lines, preconditioner = self._update_face(lines, preconditioner, ignore_noise)
+            lines, metric = self._update_face(lines, metric, ignore_noise)
             if self.residual <= AIM * self.tolerance:
                 break
 
@@ -150,9 +147,9 @@ class Search:
         return bool(gain > merit.rounding(start) or closer or (landed and not ignore_noise))
 
     def _update_face(
-        self, lines: LineSearch, preconditioner: Preconditioner, ignore_noise: bool
-    ) -> tuple[LineSearch, Preconditioner]:
-        """Keep the preconditioner and the optimizer's memory, unless the active set has changed."""
+        self, lines: LineSearch, metric: Metric, ignore_noise: bool
+    ) -> tuple[LineSearch, Metric]:
+        """Keep the metric and the optimizer's memory, unless the active set has changed."""
         merit, point = lines.merit, self.point
         gradient = merit.gradient(point)
         face = Face(self.domain, merit, point, lines.face)
@@ -166,24 +163,22 @@ class Search:
         )
         if not same:
             return self._newton_step(merit, ignore_noise)[:2]
-        newton = preconditioner.axes @ (face.reduce(gradient) @ preconditioner.axes)
+        newton = metric.axes @ (face.reduce(gradient) @ metric.axes)
         self.residual = self.domain.distance(point.x, newton)
-        return LineSearch(self.problem, self.domain, merit, face, point), preconditioner
+        return LineSearch(self.problem, self.domain, merit, face, point), metric
 
-    def _escape(
-        self, lines: LineSearch, preconditioner: Preconditioner
-    ) -> tuple[Point | None, bool]:
+    def _escape(self, lines: LineSearch, metric: Metric) -> tuple[Point | None, bool]:
         """A way off a saddle or a flat stretch, and whether it is a plateau that has no end."""
         x, domain = self.point.x, self.domain
         scale = domain.scale(x)
-        for direction in preconditioner.nonconvex:
+        for direction in metric.nonconvex:
             move = direction / np.max(np.abs(direction) / scale)
             if better := lines.probe(move)[0] or lines.probe(-move)[0]:
                 return better, False
         # Far out along a valley, rounding in x hides the slope of its floor.
-        plateau = len(preconditioner.nonconvex) > 0 and domain.has_diverged(x, growth=1e10)
-        indices = np.flatnonzero(lines.face.free)[preconditioner.flat]
-        for index, move in zip(indices, lines.face.basis().T[preconditioner.flat], strict=True):
+        plateau = len(metric.nonconvex) > 0 and domain.has_diverged(x, growth=1e10)
+        indices = np.flatnonzero(lines.face.free)[metric.flat]
+        for index, move in zip(indices, lines.face.basis().T[metric.flat], strict=True):
             better, changes = lines.probe(-x[index] * move)
             if better := better or lines.probe((x[index] or scale[index]) * move)[0]:
                 return better, False

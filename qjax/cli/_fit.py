@@ -49,14 +49,7 @@ _MOST_LINES = 100
     metavar="N",
     help="Search from this many points. By default 3, and 2 more for each parameter.",
 )
-@click.option(
-    "--max-steps",
-    type=click.IntRange(min=0),
-    default=500,
-    metavar="N",
-    show_default=True,
-    help="Give up a search after this many steps.",
-)
+@_options.natural("--max-steps", 500, "Give up a search after this many steps.")
 @_options.settings
 @_options.as_json
 def command(

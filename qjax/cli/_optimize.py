@@ -22,14 +22,7 @@ if TYPE_CHECKING:
     metavar="X",
     help="The largest residual that counts as converged. With a table it is 1e-8.",
 )
-@click.option(
-    "--max-steps",
-    type=click.IntRange(min=0),
-    default=1000,
-    metavar="N",
-    show_default=True,
-    help="Give up after this many steps.",
-)
+@_options.natural("--max-steps", 1000, "Give up after this many steps.")
 @_options.settings
 @_options.as_json
 def command(

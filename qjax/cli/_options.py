@@ -17,6 +17,12 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON d
 verbose = click.option("-v", "--verbose", is_flag=True, help="Print the notes of every claim.")
 
 
+def natural(flag: str, default: int, text: str) -> Callable[[Any], Any]:
+    """An option that takes a whole number of 0 or more, and shows its default."""
+    kind = click.IntRange(min=0)
+    return click.option(flag, type=kind, default=default, metavar="N", show_default=True, help=text)
+
+
 class Settings(NamedTuple):
     """What the command line says about a file: each `--set`, and the solver's options."""
 

@@ -9,14 +9,7 @@ from qjax.cli import _destination, _options, _output, _verdicts
 @click.command()
 @click.argument("selection", required=False, metavar="[PAPER|CLAIM]")
 @click.option("--list", "listing", is_flag=True, help="State the claims, and run nothing.")
-@click.option(
-    "--seed",
-    type=click.IntRange(min=0),
-    default=0,
-    metavar="N",
-    show_default=True,
-    help="Seed of the random models.",
-)
+@_options.natural("--seed", 0, "Seed of the random models.")
 @click.option("--thorough", is_flag=True, help="Try more models for each claim.")
 @click.option("--report", "page", metavar="PAGE.html", help="Also save the verdicts as a page.")
 @_options.verbose

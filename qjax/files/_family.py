@@ -39,9 +39,9 @@ class NaturalOptimum:
     residual: float
     steps: int
     message: str
-    bounds: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     changes: Mapping[str, Any] | None = None
-    details: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
     tables: tuple[Table, ...] = ()
 
 

@@ -149,7 +149,7 @@ class ModelFile:
         the result.
         """
         with naming(self.source):
-            return _evaluator.Evaluator(self._layout, self.source, list(paths), outputs)
+            return _evaluator.evaluator(self._layout, self.source, paths, outputs)
 
     def build(self, values: Mapping[str, ArrayLike]) -> Any:
         """The model with these values, which may be traced. `builder` says how rows follow."""

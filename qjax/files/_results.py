@@ -115,11 +115,9 @@ class Results:
     def notes(self) -> tuple[str, ...]:
         """Sentences that a reader of the results should see."""
         output = self.to_dict()
-        sentences = [
-            *self._layout.family.notes(output),
-            *approximation_notes(self._layout.approximation),
-        ]
-        if self._layout.approximation and "residual" in output:
+        method = self._layout.approximation
+        sentences = [*self._layout.family.notes(output), *approximation_notes(method)]
+        if method and "residual" in output:
             sentences.append(f"Its equations hold to a residual of {output['residual']:.1e}.")
         return tuple(sentences)
 

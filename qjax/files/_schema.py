@@ -16,7 +16,9 @@ from qjax._text.values import Fault, number, shown
 Reader = Callable[[Any], Any]
 
 
-def _ranged(accepts: Callable[[float], bool], wanted: str) -> Callable[[Any], float]:
+def ranged(accepts: Callable[[float], bool], wanted: str) -> Callable[[Any], float]:
+    """Reads a number that `accepts` allows. `wanted` describes those in a refusal."""
+
     def read(value: Any) -> float:
         if not accepts(result := number(value)):
             raise Fault(f"is {shown(result)}. Give {wanted}.")
@@ -25,9 +27,9 @@ def _ranged(accepts: Callable[[float], bool], wanted: str) -> Callable[[Any], fl
     return read
 
 
-nonnegative = _ranged(lambda x: 0 <= x < math.inf, "a finite number of 0 or more")
-positive = _ranged(lambda x: 0 < x < math.inf, "a finite number above 0")
-probability = _ranged(lambda x: 0 <= x <= 1, "a probability from 0 to 1")
+nonnegative = ranged(lambda x: 0 <= x < math.inf, "a finite number of 0 or more")
+positive = ranged(lambda x: 0 < x < math.inf, "a finite number above 0")
+probability = ranged(lambda x: 0 <= x <= 1, "a probability from 0 to 1")
 
 
 def whole(least: int, *, or_inf: bool = False) -> Reader:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -121,7 +121,7 @@ def run(
         except NoStartError:
             raise _nowhere_to_start(goal, before, np.clip(start, low, high)) from None
         after, accurate = goal.evaluate(result.x)
-        constraints = _constraints_at(goal, np.array(after[1:]), sizes, result, tolerance)
+        constraints = tuple(_constraints_at(goal, np.array(after[1:]), sizes, result, tolerance))
         status, message = _verdict(result, constraints, bool(accurate))
         parameters = dict(zip(table.vary, result.x.tolist(), strict=True))
         return Optimum(
@@ -146,7 +146,7 @@ def _from_natural(model_file: "ModelFile", best: "NaturalOptimum") -> Optimum:
     # Whoever only calls `minimize` should not wait for the file readers to load.
     from qjax.files import from_document
 
-    fields = vars(best) | {"bounds": dict(best.bounds), "details": dict(best.details)}
+    fields = dict(vars(best))
     if (changes := fields.pop("changes")) is None:
         improved = model_file.with_values(best.parameters)
     else:
@@ -184,9 +184,8 @@ def _nowhere_to_start(goal: Goal, before: np.ndarray, nearest: np.ndarray) -> Mo
 
 def _constraints_at(
     goal: Goal, sides: np.ndarray, sizes: np.ndarray, result: Result, tolerance: float
-) -> tuple[Constraint, ...]:
+) -> Iterator[Constraint]:
     multipliers = iter(result.inequality_multipliers)
-    constraints = []
     pairs = sides.reshape(-1, 2).tolist()
     for comparison, (left, right), size in zip(goal.comparisons, pairs, sizes, strict=True):
         # A comparison with 0 has no size of its own once it binds, so its first size serves.
@@ -196,10 +195,7 @@ def _constraints_at(
         binds = comparison.relation == "==" or next(multipliers) > 0
         met = bool(result.feasible or inside or tight)
         active = bool(tight or (result.converged and binds))
-        constraints.append(
-            Constraint(comparison.text, left, comparison.relation, right, met, active)
-        )
-    return tuple(constraints)
+        yield Constraint(comparison.text, left, comparison.relation, right, met, active)
 
 
 def _verdict(

@@ -7,7 +7,7 @@ import io
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -110,13 +110,12 @@ def sweep(
             raise ModelError("of is empty. Name a result, or leave it out to get them all.")
         counts = [path for path in axes if model_file.is_count(path)]
         shape = [len(axis) for axis in axes.values()]
-        _limits.require_grid(
-            math.prod(shape), len(paths), math.prod(len(axes[path]) for path in counts)
-        )
+        programs = math.prod(len(axes[path]) for path in counts)
+        _limits.require_grid(math.prod(shape), len(paths), programs)
     table = _Table(model_file, axes, paths, progress)
     order = np.arange(math.prod(shape)).reshape(shape)
     order = np.moveaxis(order, [list(axes).index(path) for path in counts], range(len(counts)))
-    for group in order.reshape(math.prod(order.shape[: len(counts)]), -1):
+    for group in order.reshape(programs, -1):
         table.fill(group, counts)
     kept = table.shared | (of is not None)
     return Sweep(
@@ -151,13 +150,6 @@ def _axes(model_file: "ModelFile", grid: Mapping[str, ArrayLike]) -> dict[str, n
                 f"{path} is a count, so it cannot be {broken[0]:g}. Give whole numbers."
             )
     return axes
-
-
-class _Columns(NamedTuple):
-    """Which of the wanted results a file has, and where they stand in its vector."""
-
-    present: np.ndarray
-    positions: np.ndarray
 
 
 class _Table:
@@ -216,11 +208,12 @@ class _Table:
     def _at(self, k: int, paths: Iterable[str]) -> "ModelFile":
         return self._file.with_values({path: self._points[path][k].item() for path in paths})
 
-    def _columns(self, model_file: "ModelFile") -> _Columns:
+    def _columns(self, model_file: "ModelFile") -> tuple[np.ndarray, np.ndarray]:
+        """Which of the wanted results a file has, and where they stand in its vector."""
         positions = {path: k for k, path in enumerate(model_file.result_paths)}
         found = np.array([positions.get(path, -1) for path in self._paths])
         self.shared &= found >= 0
-        return _Columns(found >= 0, found[found >= 0])
+        return found >= 0, found[found >= 0]
 
     def _with_counts(self, rows: np.ndarray, counts: list[str]) -> "ModelFile":
         """A file with these rows' counts, at which its own rates may be unstable."""
@@ -236,21 +229,21 @@ class _Table:
     def _solve_batch(self, rows: np.ndarray, counts: list[str]) -> None:
         model_file = self._with_counts(rows, counts)
         paths = [path for path in self._points if path not in counts]
-        build, columns = model_file.builder(paths), self._columns(model_file)
+        build, (present, positions) = model_file.builder(paths), self._columns(model_file)
         # An approximation has no normalizing constant, so that NaN is no sign of a bad point.
         defined = np.array([path != "log_g" for path in model_file.result_paths])
 
         def solve(vector: jax.Array) -> tuple[Any, Any, Any]:
             results = model_file.solve(build(vector))
             failed = (jax.numpy.isnan(results.vector) & defined).any()
-            return results.vector[columns.positions], failed, jax.numpy.asarray(results.converged)
+            return results.vector[positions], failed, jax.numpy.asarray(results.converged)
 
         vectors = np.stack([self._points[path][rows] for path in paths], 1)
         values, failed, converged = batch(
             solve, vectors, progress=lambda n, _: self._show(self._done + n)
         )
         good = rows[~failed]
-        self.values[np.ix_(good, columns.present)] = values[~failed]
+        self.values[np.ix_(good, present)] = values[~failed]
         self.solved[good], self.converged[good] = True, converged[~failed]
 
     def _solve_one(self, k: int) -> None:
@@ -261,6 +254,6 @@ class _Table:
             lead = "not solved" if isinstance(error, TooLargeError) else "unstable or invalid"
             self._reasons[k] = f"{lead}: {str(error).removeprefix(f'{self._file.source}: ')}"
             return
-        columns = self._columns(model_file)
-        self.values[k, columns.present] = np.asarray(results.vector)[columns.positions]
+        present, positions = self._columns(model_file)
+        self.values[k, present] = np.asarray(results.vector)[positions]
         self.solved[k], self.converged[k] = True, results.converged

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qjax import _paths, optimize, plot
 from qjax._charts import canvas, curves, heat_map
@@ -16,19 +16,17 @@ from qjax._wording import (
     number,
     plural,
 )
+from qjax.files import ModelFile
 from qjax.report import _claims
 from qjax.report._blocks import Block, Chart, Fold, Grid, Listing, Shares, Text
 from qjax.report._page import Page, Section, assemble
-
-if TYPE_CHECKING:
-    from qjax.files import ModelFile
 
 _WIDTH = 8.6
 _MOST_BARS, _LONGEST_LISTING = 12, 200_000
 
 
 def of_model(
-    model_file: "ModelFile", *, check: bool = True, progress: Callable[[str], Any] | None = None
+    model_file: ModelFile, *, check: bool = True, progress: Callable[[str], Any] | None = None
 ) -> Page:
     """The page of a model. A section that does not fit it, or is too large, says why.
 
@@ -37,7 +35,6 @@ def of_model(
         check: whether to run the cross-check, which takes the longest.
         progress: called with what is being worked on.
     """
-    from qjax.files import ModelFile
 
     if not isinstance(model_file, ModelFile):
         raise ModelError(
@@ -56,7 +53,7 @@ def of_model(
 class _Sections:
     """Solves what each section needs."""
 
-    def __init__(self, model_file: "ModelFile", check: bool, show: Callable[[str], Any]) -> None:
+    def __init__(self, model_file: ModelFile, check: bool, show: Callable[[str], Any]) -> None:
         self._file, self._check, self._show = model_file, check, show
         self._results = model_file.solve()
         self._focus = self._results.focus()

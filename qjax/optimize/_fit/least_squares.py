@@ -18,9 +18,14 @@ TOLERANCE = 1e-6
 # A root mean square below this is the rounding of the solvers.
 EXACT = 1e-10
 # A relative change of the parameters that moves the results by less than this has no effect.
-FLAT = 1e-7
+_FLAT = 1e-7
 # A search that comes this near to a known minimum, and is no better, would only find it again.
 _NEAR = 0.01
+
+
+def has_effect(singular: np.ndarray) -> np.ndarray:
+    """Which singular values of a relative Jacobian count towards its rank."""
+    return singular > _FLAT * singular.max(initial=1.0)
 
 
 class Residuals(NamedTuple):
@@ -82,10 +87,8 @@ class Space:
         """
         count = len(best)
         if attempt < 2 * count:
-            centre, power = (
-                best,
-                np.eye(count)[attempt % count] * (-0.6 if attempt < count else 0.6),
-            )
+            centre = best
+            power = np.eye(count)[attempt % count] * (-0.6 if attempt < count else 0.6)
         else:
             centre, power = self.start, np.random.default_rng(attempt).uniform(-1, 1, count)
         moved = np.where(power == 0, centre, self.size(centre) * 10**power)
@@ -94,7 +97,7 @@ class Space:
         return np.where((self.low <= moved) & (moved <= self.high), moved, inside)
 
 
-class KnownMinimumError(Exception):
+class _KnownMinimumError(Exception):
     """A search has come to where an earlier one ended."""
 
 
@@ -125,18 +128,21 @@ class LeastSquares(Problem):
         for known in self._minima:
             near = np.abs(found.x - known.x) <= _NEAR * self._space.size(known.x)
             if near.all() and found.squares >= known.squares:
-                raise KnownMinimumError
+                raise _KnownMinimumError
         count, gradient = len(found.values), np.zeros((1, len(x)))
         gradient[0, : self.layout.size] = 2 * found.values @ found.jacobian / count
         return Point(x, np.array([found.squares / count]), gradient)
 
     def descend(
         self, start: np.ndarray, max_steps: int, progress: Callable[[int, float, float], Any]
-    ) -> tuple[Residuals, Result]:
-        """A local minimum near `start`, unless that is one found before."""
+    ) -> tuple[Residuals, Result] | None:
+        """A local minimum near `start`, or None if that is one found before."""
         space = self._space
         domain = Domain(Layout(start), space.low, space.high, space.simplices)
-        result = optimize(self, domain, TOLERANCE, max_steps, None, progress)
+        try:
+            result = optimize(self, domain, TOLERANCE, max_steps, None, progress)
+        except _KnownMinimumError:
+            return None
         end = self.residuals(np.asarray(result.x))
         assert end is not None
         self._minima.append(end)
@@ -152,7 +158,5 @@ class LeastSquares(Problem):
         active = ((x <= space.low) & (gradient >= 0)) | ((x >= space.high) & (gradient <= 0))
         free = end.jacobian * space.size(x) @ space.tangent_basis(x, active)
         left, singular, _ = np.linalg.svd(free, full_matrices=False)
-        explained = np.linalg.norm(
-            end.values @ left[:, singular > FLAT * singular.max(initial=1.0)]
-        )
+        explained = np.linalg.norm(end.values @ left[:, has_effect(singular)])
         return bool(explained <= 1e-5 * end.squares**0.5 + EXACT * len(end.values) ** 0.5)

@@ -15,13 +15,7 @@ from qjax.files import ModelFile
 from qjax.optimize import _goal
 from qjax.optimize._fit import findings
 from qjax.optimize._fit.experiments import Experiments, experiments
-from qjax.optimize._fit.least_squares import (
-    EXACT,
-    KnownMinimumError,
-    LeastSquares,
-    Residuals,
-    Space,
-)
+from qjax.optimize._fit.least_squares import EXACT, LeastSquares, Residuals, Space
 from qjax.optimize._fit.numerals import MARKS
 from qjax.optimize._fit.prediction import Predictor
 from qjax.optimize._fit.result import Fit
@@ -144,9 +138,8 @@ def _search(
             progress(f"start {attempt + 1} of {starts}, step {step}, error {math.sqrt(value):.2%}")
 
         try:
-            ends.append(squares.descend(start, max_steps, show))
-        except KnownMinimumError:
-            pass
+            if new := squares.descend(start, max_steps, show):
+                ends.append(new)
         except NoStartError:
             # That search was wide, so other starts would fare no better.
             if not ends:

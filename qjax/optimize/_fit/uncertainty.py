@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
-from qjax.optimize._fit.least_squares import EXACT, FLAT, LeastSquares, Residuals, Space
+from qjax.optimize._fit.least_squares import EXACT, LeastSquares, Residuals, Space, has_effect
 
 LEVEL = 0.95
 # A parameter with a smaller part in a flat direction is only there by rounding.
@@ -43,15 +43,13 @@ def estimate(end: Residuals, space: Space, columns: np.ndarray) -> Errors:
     size = space.size(end.x)
     tangent_basis = space.tangent_basis(end.x, np.zeros(len(size), bool))
     left, singular, right = np.linalg.svd(end.jacobian * size @ tangent_basis, full_matrices=False)
-    seen = singular > FLAT * singular.max(initial=1.0)
+    seen = has_effect(singular)
     left, singular, directions = left[:, seen], singular[seen], tangent_basis @ right[seen].T
     # This projects onto the null space of J, and so links parameters that can offset each other.
     linked = np.abs(tangent_basis @ tangent_basis.T - directions @ directions.T) > _INVOLVED**2
-    unidentified = linked.diagonal()
-    labels = connected_components(linked & unidentified & unidentified[:, None])[1]
-    flat = [
-        np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels[unidentified])
-    ]
+    in_null = linked.diagonal()
+    labels = connected_components(linked & in_null & in_null[:, None])[1]
+    flat = [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels[in_null])]
     freedom = len(end.values) - len(singular)
     if freedom == 0:
         return Errors(size * np.nan, size * np.nan, 0, flat)
@@ -68,7 +66,7 @@ def estimate(end: Residuals, space: Space, columns: np.ndarray) -> Errors:
     variance = parts.sum(1)
     shares = parts / np.where(variance > 0, variance, 1.0)[:, None]
     degrees = 1 / np.maximum((shares**2 / column_freedom).sum(1), 1 / freedom)
-    standard = np.where(unidentified, np.nan, size * np.sqrt(variance))
+    standard = np.where(in_null, np.nan, size * np.sqrt(variance))
     return Errors(standard, standard * _quantile(degrees), freedom, flat)
 
 

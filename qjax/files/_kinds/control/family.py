@@ -11,12 +11,14 @@ from qjax import _paths, control
 from qjax._arrays import Values, host, is_traced
 from qjax._errors import ModelError
 from qjax._inputs import ROUNDING
+from qjax.control import Problem
 from qjax.files._family import Covariance, Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.control import tables
 from qjax.files._kinds.control.cost import parse as parse_cost
 from qjax.files._kinds.control.policy import Choices, best_policy
 from qjax.files._kinds.control.schema import ControlSection
 from qjax.files._kinds.control.states import States
+from qjax.files._kinds.control.tables import BY_SERVER, COSTS
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import member
 
@@ -37,11 +39,9 @@ class ControlFamily(Family):
         self._declare_cost()
         self._choices = Choices(document, self._states)
         self.results = [("throughput",)]
-        self.results += [
-            ("servers", name, key) for key in tables.BY_SERVER for name in self._servers
-        ]
+        self.results += [("servers", name, key) for key in BY_SERVER for name in self._servers]
         if self._cost is not None:
-            self.results += [(key,) for key in tables.COSTS]
+            self.results += [(key,) for key in COSTS]
             self.extras = {("criterion",): self._criterion}
         self.results += [("distribution", name) for name in self._states.names]
 
@@ -97,11 +97,11 @@ class ControlFamily(Family):
             text = self._document["cost"]
             self._cost = parse_cost(text, list(self._servers), list(constants))
 
-    def assemble(self, arrays: Mapping[str, Values]) -> control.Problem:
+    def assemble(self, arrays: Mapping[str, Values]) -> Problem:
         cost = None
         if self._cost is not None:
             cost = jax.tree_util.Partial(self._cost, arrays["constants"])
-        problem = control.Problem(
+        problem = Problem(
             arrays["routing"],
             self._document["population"],
             arrays["rates"],
@@ -117,9 +117,7 @@ class ControlFamily(Family):
         return problem
 
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], None]:
-        same = (
-            isinstance(model, control.Problem) and model.states.shape == self._states.counts.shape
-        )
+        same = isinstance(model, Problem) and model.states.shape == self._states.counts.shape
         if not same or (model.cost is None) != (self._cost is None):
             raise ModelError(
                 "The model has other servers, customers or costs than this file. Make it with "

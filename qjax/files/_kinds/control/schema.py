@@ -8,31 +8,16 @@ import pydantic
 
 from qjax._errors import suggest
 from qjax.files import _schema
-from qjax.files._schema import (
-    MEMBERS,
-    Fault,
-    Reader,
-    Section,
-    list_of,
-    one_or_table,
-    reads,
-    table_of,
-    whole,
-)
+from qjax.files._schema import Fault, Reader, list_of, reads, table_of, whole
 
 _CRITERIA = ("customer", "time")
+_finite = _schema.ranged(math.isfinite, "a finite number")
 
 
 def _criterion(value: Any) -> str:
     if (word := _schema.keyword(value)) not in _CRITERIA:
         raise Fault(f"is {_schema.shown(value)}. {suggest(word, _CRITERIA)}")
     return word
-
-
-def _finite(value: Any) -> float:
-    if not math.isfinite(result := _schema.number(value)):
-        raise Fault(f"is {_schema.shown(result)}. Give a finite number.")
-    return result
 
 
 def _bounds(value: Any) -> list[float]:
@@ -51,7 +36,7 @@ def _by_state(read: Reader) -> Any:
     return reads(table_of(row))
 
 
-class _Server(Section):
+class _Server(_schema.Section):
     refused: ClassVar[Mapping[str, str]] = {
         "rates": "is not a known key. Give one rate, levels to choose from, or a [rates] table.",
         "servers": "is not a known key. State the speed of several in a [rates] table by state.",
@@ -60,7 +45,9 @@ class _Server(Section):
     rate: Annotated[Any, reads(_schema.positive)] = None
     bounds: Annotated[Any, reads(_bounds)] = None
     levels: Annotated[Any, reads(list_of(_schema.nonnegative))] = None
-    routing: Annotated[Any, reads(one_or_table(_schema.name_of("server"), _schema.probability))]
+    routing: Annotated[
+        Any, reads(_schema.one_or_table(_schema.name_of("server"), _schema.probability))
+    ]
 
     @pydantic.model_validator(mode="after")
     def _one_kind_of_choice(self) -> Self:
@@ -69,11 +56,11 @@ class _Server(Section):
         return self
 
 
-class ControlSection(Section):
+class ControlSection(_schema.Section):
     population: Annotated[Any, reads(whole(1))]
     cost: Annotated[Any, reads(_schema.text)] = None
     criterion: Annotated[Any, reads(_criterion)] = None
     constants: Annotated[Any, reads(table_of(_finite))] = None
-    servers: Annotated[dict[str, _Server], MEMBERS]
+    servers: Annotated[dict[str, _Server], _schema.MEMBERS]
     rates: Annotated[Any, _by_state(_schema.nonnegative)] = None
     bounds: Annotated[Any, _by_state(_bounds)] = None

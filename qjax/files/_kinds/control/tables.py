@@ -15,12 +15,11 @@ def tables(output: dict[str, Any]) -> list[Table]:
     servers = [(name, *map(row.get, BY_SERVER)) for name, row in output["servers"].items()]
     likeliest = sorted(output["distribution"].items(), key=lambda pair: -pair[1])
     title = "States" if len(likeliest) <= _STATES_SHOWN else "Likeliest states"
+    order = "-".join(output["servers"])
     return [
         Table("Network", ("result", "value"), tuple(totals)),
         Table("Servers", ("server", *BY_SERVER), tuple(servers)),
-        Table(
-            title, ("-".join(output["servers"]), "distribution"), tuple(likeliest[:_STATES_SHOWN])
-        ),
+        Table(title, (order, "distribution"), tuple(likeliest[:_STATES_SHOWN])),
     ]
 
 

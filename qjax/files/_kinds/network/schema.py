@@ -6,34 +6,26 @@ from typing import Annotated, Any, ClassVar, Self
 import pydantic
 
 from qjax.files import _schema
-from qjax.files._schema import (
-    MEMBERS,
-    Fault,
-    Nonnegative,
-    Section,
-    list_of,
-    one_or_table,
-    reads,
-    table_of,
-    whole,
-)
+from qjax.files._schema import Fault, list_of, reads, table_of, whole
 
 _PRIORITY = "cannot be solved exactly: a network with priorities has no product form. Remove it."
 
 
-_ByClass = Annotated[Any, reads(one_or_table(_schema.nonnegative, _schema.nonnegative))]
+_ByClass = Annotated[Any, reads(_schema.one_or_table(_schema.nonnegative, _schema.nonnegative))]
 _station = _schema.name_of("station")
-_choice = one_or_table(_station, _schema.probability)
-_switching_choice = one_or_table(_station, one_or_table(_schema.probability, _schema.probability))
+_choice = _schema.one_or_table(_station, _schema.probability)
+_switching_choice = _schema.one_or_table(
+    _station, _schema.one_or_table(_schema.probability, _schema.probability)
+)
 
 
-class _Class(Section):
+class _Class(_schema.Section):
     refused: ClassVar[Mapping[str, str]] = {"priority": _PRIORITY}
     nullable = ("population", "arrival_rate", "arrival_factor", "limit")
 
     population: Annotated[Any, reads(whole(0))] = None
-    think_time: Nonnegative = None
-    arrival_rate: Nonnegative = None
+    think_time: _schema.Nonnegative = None
+    arrival_rate: _schema.Nonnegative = None
     arrival_factor: Annotated[Any, reads(list_of(_schema.nonnegative))] = None
     limit: Annotated[Any, reads(whole(0, or_inf=True))] = None
     entry: Annotated[Any, reads(_choice)] = None
@@ -54,7 +46,7 @@ class _Class(Section):
         return self
 
 
-class _Station(Section):
+class _Station(_schema.Section):
     refused: ClassVar[Mapping[str, str]] = {
         "priority": _PRIORITY,
         "capacity": (
@@ -83,8 +75,8 @@ class _Station(Section):
         return self
 
 
-class NetworkSection(Section):
+class NetworkSection(_schema.Section):
     delay_cutoff: Annotated[Any, reads(whole(1))] = None
-    classes: Annotated[dict[str, _Class], MEMBERS]
-    stations: Annotated[dict[str, _Station], MEMBERS]
+    classes: Annotated[dict[str, _Class], _schema.MEMBERS]
+    stations: Annotated[dict[str, _Station], _schema.MEMBERS]
     routing: Annotated[Any, reads(table_of(_choice))] = None

@@ -5,18 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 from qjax._errors import suggest
 from qjax.files import _schema
-from qjax.files._schema import (
-    MEMBERS,
-    Fault,
-    Nonnegative,
-    Reader,
-    Section,
-    list_of,
-    one_or_table,
-    reads,
-    table_of,
-    whole,
-)
+from qjax.files._schema import Fault, Reader, list_of, reads, table_of, whole
 
 
 def _matrix(entry: Reader) -> Reader:
@@ -36,6 +25,7 @@ _SHAPES: list[dict[str, Reader]] = [
     {"start": list_of(_schema.probability), "generator": _matrix(_schema.number)},
 ]
 _MARKOV = {"silent": _matrix(_schema.number), "arriving": _matrix(_schema.nonnegative)}
+_tolerance = _schema.ranged(lambda x: 0 < x < 1, "a number between 0 and 1, like 1e-6")
 
 
 def _one_form(value: Any, always: dict[str, Reader], forms: list[dict[str, Reader]]) -> Any:
@@ -67,15 +57,9 @@ def _arrivals(value: Any) -> Any:
     return form
 
 
-def _tolerance(value: Any) -> float:
-    if not 0 < (tolerance := _schema.number(value)) < 1:
-        raise Fault(f"is {_schema.shown(tolerance)}. Give a number between 0 and 1, like 1e-6.")
-    return tolerance
-
-
 def _routing(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return table_of(one_or_table(_schema.name_of("queue"), _schema.probability))(value)
+        return table_of(_schema.one_or_table(_schema.name_of("queue"), _schema.probability))(value)
     if not isinstance(value, str) or _schema.keyword(value) not in ("cyclic", "longest"):
         raise Fault(
             f"is {_schema.shown(value)}. Give 'cyclic', 'longest', or a table of where the server "
@@ -84,7 +68,7 @@ def _routing(value: Any) -> Any:
     return _schema.keyword(value)
 
 
-class _Queue(Section):
+class _Queue(_schema.Section):
     refused: ClassVar[Mapping[str, str]] = {
         "discipline": (
             "is set by q: 1 is exhaustive service and 0 is 1-limited. Gated and k-limited service "
@@ -93,16 +77,16 @@ class _Queue(Section):
         "capacity": "cannot be solved: every queue has unlimited room. Remove it.",
     }
 
-    arrival_rate: Nonnegative
+    arrival_rate: _schema.Nonnegative
     arrivals: Annotated[Any, reads(_arrivals)] = None
     service: Annotated[Any, reads(_time(_schema.positive))]
     switchover: Annotated[Any, reads(_time(_schema.nonnegative))]
     q: Annotated[Any, reads(_schema.probability)] = None
-    weight: Nonnegative = None
+    weight: _schema.Nonnegative = None
 
 
-class PollingSection(Section):
+class PollingSection(_schema.Section):
     terms: Annotated[Any, reads(whole(1))] = None
     tolerance: Annotated[Any, reads(_tolerance)] = None
-    queues: Annotated[dict[str, _Queue], MEMBERS]
+    queues: Annotated[dict[str, _Queue], _schema.MEMBERS]
     routing: Annotated[Any, reads(_routing)] = None
