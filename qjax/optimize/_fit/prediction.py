@@ -49,7 +49,7 @@ def _structure(model_file: ModelFile, paths: Sequence[str]) -> Hashable:
     for path in paths:
         *tables, last = _paths.split(path)
         # A default, or a part of a shared number, is not in the document.
-        with contextlib.suppress(KeyError, TypeError):
+        with contextlib.suppress(KeyError, TypeError, ValueError):
             holder = document
             for name in tables:
                 holder = holder[_key(holder, name)]
