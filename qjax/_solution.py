@@ -43,7 +43,7 @@ def residual_within(tolerance: float) -> Any:
     return property(converged)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(label,))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def solution(kind: type[_Kind]) -> type[_Kind]:
     """Make a subclass of `BaseSolution` a frozen dataclass and a pytree."""
     stated = {*vars(kind), *kind.__annotations__}

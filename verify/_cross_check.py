@@ -76,7 +76,7 @@ class _Difference(NamedTuple):
 def _central(
     f: Callable[[np.ndarray], Any], x: np.ndarray, direction: np.ndarray, step: float
 ) -> _Difference | None:
-    """The derivative from this step, its half and its quarter. None if they leave the domain of f."""
+    """The derivative from this step, its half and its quarter. None outside the domain of f."""
     steps = step * np.array([1, 0.5, 0.25])
     try:
         ends = np.array([[f(x + h * direction), f(x - h * direction)] for h in steps], float)

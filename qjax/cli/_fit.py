@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qjax._errors import ModelError
-from qjax._wording import number, plural
+from qjax._wording import approximation_notes, number, plural
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:
@@ -49,14 +49,7 @@ _MOST_LINES = 100
     metavar="N",
     help="Search from this many points. By default 3, and 2 more for each parameter.",
 )
-@click.option(
-    "--max-steps",
-    type=click.IntRange(min=0),
-    default=500,
-    metavar="N",
-    show_default=True,
-    help="Give up a search after this many steps.",
-)
+@_options.natural("--max-steps", 500, "Give up a search after this many steps.")
 @_options.settings
 @_options.as_json
 def command(
@@ -164,8 +157,6 @@ def _digits(interval: tuple[float, float] | None) -> int:
 
 
 def _print(original: "ModelFile", found: "Fit") -> None:
-    from qjax.files._results import caveat
-
     lost = {path for group in found.unidentifiable for path in group}
     rows: list[tuple[_output.Cell, ...]] = []
     for path, value in found.parameters.items():
@@ -195,7 +186,7 @@ def _print(original: "ModelFile", found: "Fit") -> None:
             f"is {found.value:.2%}, over {plural(found.measurements, 'measurement')} with "
             f"{freedom}.",
             *found.notes,
-            *caveat(original.approximation),
+            *approximation_notes(original.approximation),
         ]
     )
 

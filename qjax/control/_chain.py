@@ -160,7 +160,11 @@ def _factor(net: Network, moves: Values) -> CensoredLU | ImplicitSolver:
 def _every_move(servers: int, population: int) -> Graph:
     """Transitions between all pairs of servers, since an unused route has a derivative too."""
     states, _, _, up = _space.space(servers, population)
-    return Graph(len(states), up[:, :, None], up[:, None], lambda r: ordering(r.any(0), population))
+
+    def order(rates: np.ndarray) -> np.ndarray:
+        return ordering(rates.sum(0) > 0, population)
+
+    return Graph(len(states), up[:, :, None], up[:, None], order)
 
 
 def run(function: Callable[..., Any], nets: list[Network], tables: list[Any], *static: Any) -> Any:

@@ -6,7 +6,9 @@ import jax
 import pytest
 
 from qjax import bcmp, verify
-from qjax.bcmp import _mva, _recursion, formulas
+from qjax.bcmp import formulas
+from qjax.bcmp._lattice.mean_values import MeanValueRecursion
+from qjax.bcmp._methods import mva
 from qjax.verify.liu_nain import _cases, _networks
 
 
@@ -31,28 +33,28 @@ def failures(name, kind):
 
 
 def test_a_wrong_adjoint_of_mean_value_analysis_fails_in_reverse_mode_alone(plant):
-    real = _recursion.Recursion._back
+    real = MeanValueRecursion._back
 
     def back(*arguments):
         by_demand, by_think = real(*arguments)
         return by_demand, 0.9 * by_think
 
-    plant(_recursion.Recursion, "_back", back)
+    plant(MeanValueRecursion, "_back", back)
     found = failures("jacobian", _networks.closed)
     assert found
     assert all("reverse mode" in finding.routes for finding in found)
 
 
 def test_open_classes_that_ignore_the_closed_customers_fail(plant):
-    real = _mva.means
+    real = mva.means
 
     def means(net, load, think):
         # Class 1 is the open one, and station 2 is a delay.
         alone = (1 / (1 - load[:, 1])).at[2].set(1.0)
         found = real(net, load, think)
-        return found._replace(crowding=found.crowding.at[:, 1].set(alone))
+        return found._replace(queue_per_load=found.queue_per_load.at[:, 1].set(alone))
 
-    plant(_mva, "means", means)
+    plant(mva, "means", means)
     assert any("queue_length" in f.what for f in failures("solve", _networks.single_server))
 
 

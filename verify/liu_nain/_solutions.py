@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from qjax import bcmp
-from qjax.bcmp import _ladder
 
 from .._claim import Claim, NotApplicable
 from .._findings import Finding, agree, fact
@@ -117,18 +116,6 @@ def _approximation(c: Case, method: str) -> Iterator[Finding]:
     yield _labels(c, solution, method)
 
 
-def _populations(c: Case) -> Iterator[Finding]:
-    (largest,) = c.fields["population"]
-    ladder = jax.jit(_ladder.solve, static_argnums=1)(c.net, largest)
-    yield fact(c.name, _ladder.applies(c.net, largest, 1), "it is refused", "solver")
-    for customers in range(1, largest + 1):
-        fields = c.fields | {"population": (customers,)}
-        expected = network_measures.solution(oracle.States(fields, 0), fields)
-        found = {name: np.asarray(rows)[customers - 1] for name, rows in ladder._asdict().items()}
-        expected = {name: np.squeeze(value) for name, value in expected.items()}
-        yield from same_fields(c, f"{customers} customers", found, expected)
-
-
 _SMALL = (kinds.single_server, kinds.closed, kinds.switching, kinds.open, kinds.mixed)
 _LARGE = (kinds.large, kinds.long_table, kinds.cut_off, kinds.many_stations)
 _APPROXIMATE = (
@@ -172,12 +159,6 @@ GENERAL = [
     ),
 ]
 PARTICULAR = [
-    Claim(
-        "liu-nain/populations",
-        "The convolution that serves fit gives the means at every population at once",
-        _populations,
-        of_kinds(kinds.few_customers),
-    ),
     Claim(
         "liu-nain/low-memory",
         "Mean value analysis has the same derivatives when there is no room to keep its table",

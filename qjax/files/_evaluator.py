@@ -1,0 +1,42 @@
+"""Results and parameters of a file's model, as functions of some of its parameters."""
+
+from collections.abc import Callable, Iterable
+
+from qjax import _paths
+from qjax._arrays import ArrayLike, Values, host, namespace
+from qjax._errors import ModelError, naming
+from qjax.files._results import Layout
+from qjax.files._substitution import Substitution
+
+
+def evaluator(
+    layout: Layout, source: str, paths: Iterable[str], outputs: Iterable[str]
+) -> Callable[[ArrayLike], tuple[dict[str, Values], Values]]:
+    """The body of `ModelFile.evaluator`."""
+    register, known = layout.family.parameters, layout.positions | layout.family.parameters.slots
+    paths = [register.resolve(path) for path in paths]
+    read = [_paths.find(path, known, "a parameter or a result") for path in outputs]
+    slots = {path: register.slots[path] for path in read if path not in layout.positions}
+    for shared in slots:
+        if split := [part for part in register.parts.get(shared, ()) if part in paths]:
+            raise ModelError(
+                f"{shared} is no longer one number when {split[0]} varies alone. Name a part of "
+                "it in the expression, or vary the whole."
+            )
+    substitute = Substitution(register, paths)
+
+    def evaluate(vector: ArrayLike) -> tuple[dict[str, Values], Values]:
+        with naming(source):
+            arrays = substitute(vector)
+            results = host(layout.solve(layout.family.assemble(arrays)))
+        numbers = {path: slots[path].value if path in slots else results[path] for path in read}
+        # A parameter may follow one that varies: as its part, or in its row of probabilities.
+        for path, slot in slots.items():
+            if slot.array is not None and len(slot.cells):
+                numbers[path] = arrays[slot.array].ravel()[slot.cells[0]]
+        # An unstable model must give NaN even to an expression that reads only parameters.
+        xp = namespace(results)
+        mark = xp.where(xp.isnan(results.vector).all(), xp.nan, 1.0)
+        return {path: mark * number for path, number in numbers.items()}, results.converged
+
+    return evaluate
