@@ -18,8 +18,8 @@ if (
 
 import jax
 
-from qjax._batch import batch
-from qjax._errors import ModelError, TooLargeError
+from qjax._core.batching import batch
+from qjax._core.errors import ModelError, TooLargeError
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

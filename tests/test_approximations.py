@@ -14,7 +14,7 @@ from scipy import optimize
 
 import qjax
 from qjax import bcmp, loss
-from qjax._fixed_point import TOLERANCE, fixed_point
+from qjax._core.fixed_point import TOLERANCE, fixed_point
 from qjax.cli import main
 from qjax.verify.oracles.differences import complex_step
 

@@ -67,7 +67,7 @@ def test_pytrees_go_in_and_out_in_order_with_progress():
 
 
 def test_the_default_chunk_shrinks_for_a_model_that_needs_much_memory(monkeypatch):
-    monkeypatch.setattr("qjax._batch._BYTES_A_DEVICE", 10**5)
+    monkeypatch.setattr("qjax._core.batching._BYTES_A_DEVICE", 10**5)
     seen = []
     qjax.batch(lambda x: x * jnp.ones(5000), np.ones(9), progress=lambda done, _: seen.append(done))
     assert seen == [2, 4, 6, 8, 9]

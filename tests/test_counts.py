@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qjax import ModelError, bcmp, control, loss, psa
-from qjax._counts import with_counts
+from qjax._core.count_guard import with_counts
 
 POPULATION = 300
 COUNTS = range(POPULATION + 1)

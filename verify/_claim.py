@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qjax._wording import plural
+from qjax._core.wording import plural
 
 from ._cross_check import cross_check
 from ._findings import Finding, agree, fact

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.errors import ModelError
 
 from ._findings import relative_errors
 from ._user_errors import refusing
@@ -162,7 +162,7 @@ def cross_check(
     """
     if not callable(f):
         raise ModelError("f is not a function. Give a JAX function of at.")
-    leaves, structure = jax.tree.flatten(_inputs.float_tree("at", at))
+    leaves, structure = jax.tree.flatten(validate.float_tree("at", at))
     if not sum(leaf.size for leaf in leaves):
         raise ModelError("at holds no numbers. Give the point at which to differentiate.")
     if not 0 < rtol < 1 or not atol >= 0:
@@ -184,7 +184,7 @@ def cross_check(
         parts = (
             [np.asarray(given, float)]
             if len(leaves) == 1 and isinstance(given, list | tuple)
-            else jax.tree.leaves(_inputs.float_tree("claimed_gradient", given))
+            else jax.tree.leaves(validate.float_tree("claimed_gradient", given))
         )
         wanted, got = [shape + v.shape for v in leaves], [np.shape(part) for part in parts]
         if got != wanted:

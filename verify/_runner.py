@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
-from qjax import _inputs
-from qjax._errors import ModelError, TooLargeError, suggest
+from qjax._core import validate
+from qjax._core.errors import ModelError, TooLargeError, suggest
 
 from . import _workers
 from ._claim import Claim, NotApplicable, Outcome, Report, Skipped
@@ -111,7 +111,7 @@ def _with_erratum(claim: Claim, outcome: Outcome) -> Outcome:
 
 
 def _each(chosen: list[Claim], progress: Progress) -> Iterable[Claim]:
-    _inputs.require_x64()
+    validate.require_x64()
     for done, claim in enumerate(chosen):
         if progress is not None:
             progress(done, len(chosen), claim.id)
@@ -132,7 +132,7 @@ def _verdict(claim: Claim | str, seed: int, thorough: bool) -> Outcome:
 def _in_workers(
     ids: list[str], seed: int, thorough: bool, progress: Progress, workers: int
 ) -> Report:
-    _inputs.require_x64()
+    validate.require_x64()
     jobs = [
         _workers.Job(own, paper in _WORTH_OPTIMIZING)
         for paper in sorted(_PAPERS, key=_SLOWEST_FIRST.index)
@@ -161,7 +161,7 @@ def run(
         thorough: try more random cases.
         progress: called with (claims done, all claims, the next id).
     """
-    seed, chosen = _inputs.count("seed", seed), claims(selection)
+    seed, chosen = validate.count("seed", seed), claims(selection)
     # Only the papers' claims can be found again, by their ids, in another process.
     if (selection is None or isinstance(selection, str)) and (workers := _workers.allowed()):
         return _in_workers([claim.id for claim in chosen], seed, thorough, progress, workers)

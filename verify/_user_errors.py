@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 
 
 @contextlib.contextmanager

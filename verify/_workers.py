@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 
 import jax
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 
 from ._claim import Outcome
 

@@ -17,10 +17,10 @@ SOURCES = {
     "qjax/psa": ("polling",),
     "qjax/polling": ("polling",),
     "qjax/control": ("control",),
-    "qjax/_arrays.py": EVERY_FAMILY,
-    "qjax/_kernel.py": EVERY_FAMILY,
-    "qjax/_fixed_point.py": ("bcmp", "loss"),
-    "qjax/_states.py": EVERY_FAMILY,
+    "qjax/_core/arrays.py": EVERY_FAMILY,
+    "qjax/_core/native_loops.py": EVERY_FAMILY,
+    "qjax/_core/fixed_point.py": ("bcmp", "loss"),
+    "qjax/_core/count_vectors.py": EVERY_FAMILY,
 }
 KINDS = ("sign", "factor", "index", "comparison")
 # The arguments of these calls say when and how to refuse a model, and compute no result.

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from qjax._errors import ModelError
-from qjax._wording import qualifiers
+from qjax._core.errors import ModelError
+from qjax._core.wording import qualifiers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

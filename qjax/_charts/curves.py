@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qjax import _paths
 from qjax._charts import canvas
-from qjax._errors import ModelError
+from qjax._core import key_paths
+from qjax._core.errors import ModelError
 from qjax.optimize import Sweep, sweep
 
 if TYPE_CHECKING:
@@ -25,14 +25,14 @@ _COUNTS = 8
 
 def panels(focus: "Focus") -> list[list[str]]:
     """The paths of each panel: as many as there are colours."""
-    return [[_paths.join(*p) for p in group[: len(canvas.COLOURS)]] for group in focus.curves]
+    return [[key_paths.join(*p) for p in group[: len(canvas.COLOURS)]] for group in focus.curves]
 
 
 def load_sweep(model_file: "ModelFile", focus: "Focus", of: str | Iterable[str]) -> Sweep:
     """The numbers of a load curve. The file's own load is among its points."""
     if isinstance(focus.load, str):
         raise ModelError(focus.load)
-    path = _paths.join(*focus.load)
+    path = key_paths.join(*focus.load)
     if not (now := model_file.value(path)):
         raise ModelError(f"{path} is 0, so there is no load to scale. Raise it, or use a sweep.")
     if model_file.is_count(path):
@@ -58,12 +58,12 @@ def _names(paths: Sequence[str]) -> tuple[str, list[str]]:
     """Labels for the axis and for each curve. Paths that differ in one name share the rest."""
     if len(paths) == 1:
         return paths[0], [""]
-    parts = [_paths.split(path) for path in paths]
+    parts = [key_paths.split(path) for path in paths]
     if len(set(map(len, parts))) == 1:
         differ = [k for k, names in enumerate(zip(*parts, strict=True)) if len(set(names)) > 1]
         if len(differ) == 1:
             k = differ[0]
-            pattern = [_paths.join(*parts[0][:k]), "*", _paths.join(*parts[0][k + 1 :])]
+            pattern = [key_paths.join(*parts[0][:k]), "*", key_paths.join(*parts[0][k + 1 :])]
             return ".".join(filter(None, pattern)), [each[k] for each in parts]
     return "value", list(paths)
 

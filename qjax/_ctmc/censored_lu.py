@@ -19,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from qjax._arrays import ratio
+from qjax._core.arrays import ratio
+from qjax._core.errors import ModelError
 from qjax._ctmc.graph import Graph, Potentials
 from qjax._ctmc.gth import GTH
-from qjax._errors import ModelError
 
 # The mean number of jumps to the censoring set that is aimed for, and the most that is accepted.
 _FEW_JUMPS, _MOST_JUMPS = 1e6, 1e8

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, is_traced
+from qjax._core.arrays import Values, is_traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, namespace
+from qjax._core.arrays import Values, namespace
 
 # A large absorbing chain loses this many states at a step, so that the work is in matrix products.
 _BLOCK = 32

@@ -24,11 +24,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from qjax._arrays import Values
+from qjax._core.arrays import Values
+from qjax._core.errors import ModelError
 from qjax._ctmc.censored_lu import CensoredLU
 from qjax._ctmc.graph import Graph, Potentials
 from qjax._ctmc.gth import GTH
-from qjax._errors import ModelError
 
 # Up to here a chain is solved in XLA. Beyond, SciPy's sparse LU repays the call to the host.
 DENSE_STATES = 100

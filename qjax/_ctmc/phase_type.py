@@ -9,7 +9,7 @@ References:
 
 import numpy as np
 
-from qjax._arrays import Values, constant, namespace
+from qjax._core.arrays import Values, constant, namespace
 
 
 def end_rates(generator: Values) -> Values:

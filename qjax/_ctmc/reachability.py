@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qjax._arrays import Values, host, is_traced
+from qjax._core.arrays import Values, host, is_traced
 
 
 class _Search(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 
 # Vectors are padded to a multiple of this, so that most problems share one compilation.
 _BLOCK = 32

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
+from qjax._core import validate
+from qjax._core.errors import ModelError
 from qjax._descent.layout import Layout
-from qjax._errors import ModelError
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Near zero, errors are judged against this share of the variable's size at the start.
@@ -48,7 +48,7 @@ class Domain:
         self.start = self._place(layout.start)
 
     def _check_bounds(self, layout: Layout) -> None:
-        checks = _inputs.Checks()
+        checks = validate.Checks()
         checks.refuse(
             ~(self.low < np.inf),
             lambda i: f"low{layout.place(i)} is {self.low[i]}. Give a number, or -inf for none.",
@@ -68,14 +68,14 @@ class Domain:
     def _add(self, name: str, simplex: Simplex, size: int) -> None:
         if not isinstance(simplex.indices, Iterable) or not (indices := list(simplex.indices)):
             raise ModelError(f"{name} is not a list of indices. Give groups, such as [[0, 1, 2]].")
-        members = np.array([_inputs.index(f"an index of {name}", i, size) for i in indices])
+        members = np.array([validate.index(f"an index of {name}", i, size) for i in indices])
         taken = np.concatenate([members, *(group for group, _ in self.groups)])
         if (uses := np.bincount(taken)).max() > 1:
             raise ModelError(
                 f"{name} repeats index {uses.argmax()}. Put a variable in one simplex at most, "
                 "and state other sums as equalities."
             )
-        total = float(_inputs.floats(f"{name}.total", simplex.total, ()))
+        total = float(validate.floats(f"{name}.total", simplex.total, ()))
         if not 0 <= total < np.inf:
             raise ModelError(f"{name}.total is {total:g}. Give a finite number of 0 or more.")
         if (self.high[members] < 0).any():
@@ -85,7 +85,7 @@ class Domain:
             members = np.append(members, len(self.low))
             self.low, self.high = np.append(self.low, 0.0), np.append(self.high, np.inf)
         least, most = self.low[members].sum(), self.high[members].sum()
-        if not least * (1 - _inputs.ROUNDING) <= total <= most * (1 + _inputs.ROUNDING):
+        if not least * (1 - validate.ROUNDING) <= total <= most * (1 + validate.ROUNDING):
             raise ModelError(
                 f"{name} cannot sum to {total:g}: its bounds allow sums from {least:g} to "
                 f"{most:g}. Widen the bounds, or change the total."

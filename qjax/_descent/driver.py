@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs, _limits
+from qjax._core import size_limits, validate
+from qjax._core.errors import ModelError
 from qjax._descent import lagrangian
 from qjax._descent.domain import Domain, Simplex
 from qjax._descent.layout import Layout
 from qjax._descent.problem import Function, Problem
 from qjax._descent.result import Result, report
 from qjax._descent.search import Progress, Search
-from qjax._errors import ModelError
 
 
 def minimize(
@@ -90,15 +90,15 @@ def optimize(
     progress: Progress | None,
 ) -> Result:
     """Search a domain, for any problem that can evaluate its points."""
-    tolerance = float(_inputs.floats("tolerance", tolerance, ()))
+    tolerance = float(validate.floats("tolerance", tolerance, ()))
     if not 0 < tolerance < 1:
         raise ModelError(f"tolerance is {tolerance:g}. Give a number between 0 and 1, like 1e-8.")
-    max_steps = _inputs.count("max_steps", max_steps)
+    max_steps = validate.count("max_steps", max_steps)
     if progress is not None and not callable(progress):
         raise ModelError("progress is not a function. Give one of (step, value, residual).")
     size = len(domain.start)
-    _limits.require_room(
-        f"the curvature of {_limits.figure(size)} variables",
+    size_limits.require_room(
+        f"the curvature of {size_limits.figure(size)} variables",
         "Vary fewer at once.",
         numbers=12 * size**2,
         work=10 * size**3,

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import is_traced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import is_traced
+from qjax._core.errors import ModelError
 
 
 def _is_number_list(node: Any) -> bool:
@@ -23,7 +23,7 @@ def _concrete(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np
             f"{name} is traced, but the search is a Python loop. Call it outside jit, vmap and "
             "grad."
         )
-    return _inputs.floats(name, value, shape)
+    return validate.floats(name, value, shape)
 
 
 class Layout:

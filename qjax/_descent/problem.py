@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qjax._core.errors import ModelError
 from qjax._descent.domain import Domain
 from qjax._descent.layout import Layout
-from qjax._errors import ModelError
 
 Function = Callable[[Any], Any]
 

@@ -8,7 +8,7 @@ import secrets
 import shutil
 from pathlib import Path
 
-from qjax._errors import ModelError, suggest
+from qjax._core.errors import ModelError, suggest
 
 MAX_BYTES = 32 * 2**20
 MAX_DEPTH = 32

@@ -9,9 +9,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from qjax import _paths
-from qjax._arrays import Values, namespace
-from qjax._errors import ModelError, suggest
+from qjax._core import key_paths
+from qjax._core.arrays import Values, namespace
+from qjax._core.errors import ModelError, suggest
 from qjax._text.path_tree import PathTree
 
 MAX_LENGTH = 20_000
@@ -122,7 +122,7 @@ class _Parser:
                 f"{place} has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
                 "Shorten it."
             )
-        self.text, self.words, self.place = _paths.composed(text), words, place
+        self.text, self.words, self.place = key_paths.composed(text), words, place
         self.at, self.depth = 0, 0
         self.steps: list[_Step] = []
 

@@ -5,8 +5,8 @@ import functools
 import re
 from collections.abc import Iterable
 
-from qjax import _paths
-from qjax._errors import suggest
+from qjax._core import key_paths
+from qjax._core.errors import suggest
 
 _NUMBER_OR_CALL = re.compile(r"\.?[0-9]|\w+\s*\(")
 
@@ -30,7 +30,7 @@ class PathTree:
         self._root = _Node()
         for path in self._paths:
             node = self._root
-            for name in _paths.split(path):
+            for name in key_paths.split(path):
                 node = node.children.setdefault(name, _Node())
             node.path = path
 
@@ -53,7 +53,7 @@ class PathTree:
 
     def _longest(self, node: _Node, text: str, start: int) -> tuple[str, int] | None:
         """A hyphen belongs to a name if it can."""
-        taken = _paths.take(text, start, _paths.PLAIN_WORD)
+        taken = key_paths.take(text, start, key_paths.PLAIN_WORD)
         if taken is None:
             return None
         options = [taken]
@@ -80,14 +80,14 @@ class PathTree:
     def unknown(self, text: str, start: int) -> str | None:
         """Why the names that begin at `start` are no path. None if no name begins there."""
         names, at = [], start
-        while taken := _paths.take(text, at, _paths.PLAIN_WORD):
+        while taken := key_paths.take(text, at, key_paths.PLAIN_WORD):
             names.append(taken[0])
             if not text.startswith(".", taken[1]):
                 break
             at = taken[1] + 1
         if not names:
             return None
-        path = _paths.join(*names)[:200]
+        path = key_paths.join(*names)[:200]
         below = [known for known in self._paths if known.startswith(f"{path}.")]
         if below:
             more = ", ..." if len(below) > 6 else "."

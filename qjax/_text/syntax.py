@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax._text.disk import MAX_DEPTH
 
 # Closing quotes are optional, so that an unclosed string is scanned once.

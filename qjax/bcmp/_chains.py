@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax._arrays import Values, namespace
+from qjax._core.arrays import Values, namespace
 from qjax.bcmp._fields import NetworkFields
 
 TOO_LARGE = (

@@ -6,8 +6,8 @@ class so that those imports point one way.
 
 import jax
 
-from qjax import _paths
-from qjax._pytree import Model, static
+from qjax._core import key_paths
+from qjax._core.pytree import Model, static
 
 
 class NetworkFields(Model):
@@ -31,7 +31,7 @@ class NetworkFields(Model):
     class_names: tuple[str, ...] | None = static()
 
     def _station(self, index: int) -> str:
-        return _paths.place("stations", self.station_names, index)
+        return key_paths.place("stations", self.station_names, index)
 
     def _class(self, index: int) -> str:
-        return _paths.place("classes", self.class_names, index)
+        return key_paths.place("classes", self.class_names, index)

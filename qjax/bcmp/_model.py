@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, device, host, is_traced
-from qjax._errors import ModelError, suggest
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, device, host, is_traced
+from qjax._core.errors import ModelError, suggest
 from qjax.bcmp import _rules, _traffic
 from qjax.bcmp._fields import NetworkFields
 
@@ -73,13 +73,13 @@ class Network(NetworkFields):
         stations, classes = times.shape
         self._set(
             service_time=times,
-            station_names=_inputs.names("station_names", station_names, stations, "station"),
-            class_names=_inputs.names("class_names", class_names, classes, "class"),
-            arrival_rate=_inputs.floats("arrival_rate", arrival_rate, (classes,)),
-            think_time=_inputs.floats("think_time", think_time, (classes,)),
+            station_names=validate.names("station_names", station_names, stations, "station"),
+            class_names=validate.names("class_names", class_names, classes, "class"),
+            arrival_rate=validate.floats("arrival_rate", arrival_rate, (classes,)),
+            think_time=validate.floats("think_time", think_time, (classes,)),
             rates=_tables("rates", rates, stations, "station"),
             arrival_factor=_tables("arrival_factor", arrival_factor, classes, "class"),
-            delay_cutoff=_inputs.count("delay_cutoff", delay_cutoff, 1),
+            delay_cutoff=validate.count("delay_cutoff", delay_cutoff, 1),
         )
         self._set(
             population=self._class_counts("population", population),
@@ -92,19 +92,19 @@ class Network(NetworkFields):
         self._set(**vars(device(self)))
 
     def _class_counts(self, name: str, value: ArrayLike) -> tuple[int | None, ...]:
-        given = _inputs.each(name, value, self.service_time.shape[1], "class")
+        given = validate.each(name, value, self.service_time.shape[1], "class")
         return tuple(
-            None if item is None else _inputs.count(f"{self._class(r)}.{name}", item)
+            None if item is None else validate.count(f"{self._class(r)}.{name}", item)
             for r, item in enumerate(given)
         )
 
     def _set_stations(self, servers: ArrayLike, discipline: str | Sequence[str]) -> None:
         stations = len(self.service_time)
         counts = [
-            _inputs.count_or_inf(f"{self._station(i)}.servers", item, 1)
-            for i, item in enumerate(_inputs.each("servers", servers, stations, "station"))
+            validate.count_or_inf(f"{self._station(i)}.servers", item, 1)
+            for i, item in enumerate(validate.each("servers", servers, stations, "station"))
         ]
-        given = _inputs.each("discipline", discipline, stations, "station")
+        given = validate.each("discipline", discipline, stations, "station")
         kinds = [str(item).strip().lower() for item in given]
         for i, kind in enumerate(kinds):
             if kind not in DISCIPLINES:
@@ -137,22 +137,22 @@ class Network(NetworkFields):
             return
         if visits is not None:
             raise ModelError("visits follow from routing. Give one of the two.")
-        switching = _inputs.floats("routing", routing).ndim == 4
-        routing = _inputs.probabilities("routing", routing, axis=(2, 3) if switching else -1)
+        switching = validate.floats("routing", routing).ndim == 4
+        routing = validate.probabilities("routing", routing, axis=(2, 3) if switching else -1)
         shapes = ((stations, stations), (classes, stations, stations), shape + shape)
         if routing.shape not in shapes:
             raise ModelError(
                 f"routing has shape {routing.shape}. Give shape {shapes[0]} for every class, "
                 f"{shapes[1]} by class, or {shapes[2]} with class switching."
             )
-        where = _inputs.floats("entry", 0 if entry is None else entry)
+        where = validate.floats("entry", 0 if entry is None else entry)
         if where.ndim < 2:
-            starts = _inputs.each("entry", where, classes, "class")
-            entry = np.eye(stations)[:, [_inputs.index("entry", i, stations) for i in starts]]
+            starts = validate.each("entry", where, classes, "class")
+            entry = np.eye(stations)[:, [validate.index("entry", i, stations) for i in starts]]
         self._set(
             visits=None,
             routing=routing,
-            entry=_inputs.probabilities("entry", entry, shape, axis=0),
+            entry=validate.probabilities("entry", entry, shape, axis=0),
             chains=_chains(routing, chains, classes),
         )
 
@@ -175,7 +175,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _matrix(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Values:
-    array = _inputs.floats(name, value)
+    array = validate.floats(name, value)
     if array.ndim == 1:
         array = array[:, None]
     if shape is None and (array.ndim != 2 or array.size == 0):
@@ -183,16 +183,16 @@ def _matrix(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -
             f"{name} has shape {array.shape}. Give shape (stations, classes), with at least one "
             "of each."
         )
-    return _inputs.floats(name, array, shape)
+    return validate.floats(name, array, shape)
 
 
 def _tables(name: str, tables: Tables, size: int, member: str) -> tuple[Values | None, ...]:
     if isinstance(tables, Mapping):
-        given = {_inputs.index(f"a key of {name}", key, size): tables[key] for key in tables}
+        given = {validate.index(f"a key of {name}", key, size): tables[key] for key in tables}
         tables = [given.get(position) for position in range(size)]
     arrays = tuple(
-        None if table is None else _inputs.floats(name, table)
-        for table in _inputs.each(name, tables, size, member)
+        None if table is None else validate.floats(name, table)
+        for table in validate.each(name, tables, size, member)
     )
     if any(array is not None and (array.ndim != 1 or array.size == 0) for array in arrays):
         raise ModelError(f"{name} needs a list of numbers, or None, for each {member}.")
@@ -202,7 +202,7 @@ def _tables(name: str, tables: Tables, size: int, member: str) -> tuple[Values |
 def _chains(routing: Values | None, given: Sequence[int] | None, classes: int) -> tuple[int, ...]:
     if given is not None:
         labels = [
-            _inputs.count("chains", x) for x in _inputs.each("chains", given, classes, "class")
+            validate.count("chains", x) for x in validate.each("chains", given, classes, "class")
         ]
         return tuple(list(dict.fromkeys(labels)).index(label) for label in labels)
     if routing is None or routing.ndim < 4 or classes == 1:
@@ -224,7 +224,7 @@ def closed(
     >>> print(bcmp.solve(net).queue_length.ravel().round(6))
     [1.999e+03 1.000e+00]
     """
-    if None in _inputs.each(
+    if None in validate.each(
         "population", population, _matrix("demands", demands).shape[1], "class"
     ):
         raise ModelError("population lacks a number. Give one for each class, or use bcmp.mixed.")

@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 
-from qjax._arrays import Values, is_traced, namespace
+from qjax._core.arrays import Values, is_traced, namespace
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING, Checks, no_message
 from qjax._ctmc.reachability import reachable
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING, Checks, no_message
 from qjax.bcmp import _chains, _traffic
 from qjax.bcmp._fields import NetworkFields
 

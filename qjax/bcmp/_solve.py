@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import at_most_one, device, host, is_traced, ratio
-from qjax._errors import ModelError
-from qjax._fixed_point import TOLERANCE
-from qjax._inputs import choice, no_message, require_x64
-from qjax._solution import BaseSolution, label, residual_within, solution
+from qjax._core.arrays import at_most_one, device, host, is_traced, ratio
+from qjax._core.errors import ModelError
+from qjax._core.fixed_point import TOLERANCE
+from qjax._core.solution import BaseSolution, label, residual_within, solution
+from qjax._core.validate import choice, no_message, require_x64
 from qjax.bcmp import _chains, _methods, _rules, _traffic
 from qjax.bcmp._model import Network
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax import _inputs, _limits
-from qjax._arrays import ArrayLike, Values, constant, known, namespace, ratio
+from qjax._core import size_limits, validate
+from qjax._core.arrays import ArrayLike, Values, constant, known, namespace, ratio
+from qjax._core.errors import ModelError
 from qjax._ctmc.gth import expected_visits
 from qjax._ctmc.reachability import reachable
-from qjax._errors import ModelError
 from qjax.bcmp._chains import chains_of, closed_classes, membership
 from qjax.bcmp._fields import NetworkFields
 
@@ -36,7 +36,7 @@ class Traffic(NamedTuple):
 
 def find_chains(routing: ArrayLike) -> tuple[int, ...]:
     """The chain of each class, from a concrete routing matrix of shape (M, R, M, R)."""
-    matrix = known(_inputs.floats("routing", routing))
+    matrix = known(validate.floats("routing", routing))
     if matrix is None:
         raise ModelError(
             "routing is traced, so its chains cannot be read from it. Find them outside the "
@@ -53,7 +53,7 @@ def find_chains(routing: ArrayLike) -> tuple[int, ...]:
 def routing_matrix(net: NetworkFields) -> Values:
     """The routing as a square matrix over the pairs (station, class)."""
     stations, classes = net.service_time.shape
-    _limits.require_room(
+    size_limits.require_room(
         f"a routing matrix over {stations * classes:,} pairs of station and class",
         "State the model by visits or demands.",
         6 * (stations * classes) ** 2,
@@ -102,7 +102,7 @@ def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     leaves = lack - constant(xp.where(lack < _NOISE, lack, 0.0))
     returns = xp.where(cut, matrix, 0.0).sum(1) + (sums[:, 0] == 0)
     exits = xp.where(in_closed, returns, leaves)
-    ends = exits > np.where(in_closed, 0.0, _inputs.ROUNDING)
+    ends = exits > np.where(in_closed, 0.0, validate.ROUNDING)
     return AbsorbingChain(moves, exits, sources, ~reachable(moves.T > 0, ends))
 
 

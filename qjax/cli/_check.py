@@ -2,7 +2,7 @@
 
 import click
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax.cli import _options, _verdicts
 
 

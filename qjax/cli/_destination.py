@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax._text import disk
 
 

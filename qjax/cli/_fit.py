@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qjax._errors import ModelError
-from qjax._wording import approximation_notes, number, plural
+from qjax._core.errors import ModelError
+from qjax._core.wording import approximation_notes, number, plural
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:

@@ -2,7 +2,13 @@
 
 import click
 
-from qjax._wording import NOT_CONVERGED, approximation_keys, approximation_notes, number, plural
+from qjax._core.wording import (
+    NOT_CONVERGED,
+    approximation_keys,
+    approximation_notes,
+    number,
+    plural,
+)
 from qjax.cli import _options, _output
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qjax._wording import approximation_notes, constraint_state, number, plural
+from qjax._core.wording import approximation_notes, constraint_state, number, plural
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax.cli import _effort
 
 if TYPE_CHECKING:

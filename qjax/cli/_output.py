@@ -12,7 +12,7 @@ from typing import Any, TextIO
 
 import click
 
-from qjax._wording import number, printable
+from qjax._core.wording import number, printable
 
 Cell = str | float | None
 

@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TextIO
 
 import click
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax.cli import _cache, _effort
 from qjax.cli._output import complain
 

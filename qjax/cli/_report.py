@@ -2,7 +2,7 @@
 
 import click
 
-from qjax._wording import approximation_keys, approximation_notes
+from qjax._core.wording import approximation_keys, approximation_notes
 from qjax.cli import _destination, _options, _output
 
 

@@ -2,7 +2,7 @@
 
 import click
 
-from qjax._wording import NOT_CONVERGED
+from qjax._core.wording import NOT_CONVERGED
 from qjax.cli import _options, _output
 
 

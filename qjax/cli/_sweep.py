@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
-from qjax import _limits, _paths
-from qjax._errors import ModelError
-from qjax._wording import approximation_notes, plural, printable
+from qjax._core import key_paths, size_limits
+from qjax._core.errors import ModelError
+from qjax._core.wording import approximation_notes, plural, printable
 from qjax.cli import _destination, _options, _output
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def _values(text: str, whole: bool) -> np.ndarray:
         raise ModelError("this path is a count. Give whole numbers for LOW and HIGH.")
     if whole:
         count = min(count, abs(high - low) + 1)
-    _limits.require_grid(int(count))
+    size_limits.require_grid(int(count))
     values = np.linspace(low, high, int(count))
     if whole:
         return values.round()
@@ -165,7 +165,7 @@ def _draw(model_file: "ModelFile", found: "Sweep", chosen: bool, plot: str) -> N
         focus = model_file.with_values(point).solve().focus()
         panels = curves.panels(focus)
         if len(found.grid) > 1:
-            panels = [[_paths.join(*group[0])] for group in focus.curves]
+            panels = [[key_paths.join(*group[0])] for group in focus.curves]
     drawings = [functools.partial(curves.draw, found, paths, None) for paths in panels]
     data, legible = canvas.picture(drawings, (8.5, 3.8), Path(plot).suffix[1:].lower())
     _destination.save(plot, data)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from qjax._wording import error_size, plural
+from qjax._core.wording import error_size, plural
 from qjax.cli import _output
 
 

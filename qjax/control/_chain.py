@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax._arrays import Values, constant, device, host, is_traced, known, namespace, ratio
+from qjax._core.arrays import Values, constant, device, host, is_traced, known, namespace, ratio
+from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU, IllConditionedError
 from qjax._ctmc.graph import Graph
 from qjax._ctmc.implicit import DENSE_STATES, ImplicitSolver
-from qjax._inputs import no_message
 from qjax.control import _space
 from qjax.control._exact.dissection import ordering
 from qjax.control._model import Network, check

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import Values, host, is_traced
-from qjax._counts import explain, with_counts
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import Values, host, is_traced
+from qjax._core.count_guard import explain, with_counts
+from qjax._core.errors import ModelError
 from qjax.control._space import label
 
 # A function cost(n, mu), a table (S,), or one number.
@@ -42,7 +42,7 @@ def scalar(cost: Function) -> Function:
 
 
 def _number(value: Any) -> Any:
-    number = _inputs.floats("The result of cost", value)
+    number = validate.floats("The result of cost", value)
     if number.shape != ():
         raise ModelError(f"cost returned shape {number.shape}. Return one number, such as a sum.")
     return number
@@ -95,7 +95,7 @@ def table(cost: Cost, states: np.ndarray, rates: Values) -> Values:
         else:
             _explain_nan(cost, values, states, rates)
     else:
-        values = _inputs.floats("cost", cost, (len(states),))
+        values = validate.floats("cost", cost, (len(states),))
     if not is_traced(values):
         require_finite(values, states, None if is_traced(rates) else rates)
     return values

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _paths, _states
-from qjax._arrays import ArrayLike, Values, device, host, is_traced, known, namespace
-from qjax._counts import with_counts
+from qjax._core import count_vectors, key_paths, validate
+from qjax._core.arrays import ArrayLike, Values, device, host, is_traced, known, namespace
+from qjax._core.count_guard import with_counts
+from qjax._core.errors import ModelError, suggest
+from qjax._core.pytree import Model, static
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError, suggest
-from qjax._pytree import Model, static
 from qjax.control._space import Space, label, space
 
 
@@ -49,7 +49,7 @@ class Network(Model):
         *,
         server_names: Sequence[str] | None = None,
     ) -> None:
-        routing = _inputs.probabilities("routing", routing)
+        routing = validate.probabilities("routing", routing)
         if routing.ndim != 2 or routing.shape[0] != routing.shape[1] or routing.size == 0:
             raise ModelError(
                 f"routing has shape {routing.shape}. Give a square matrix, with a row and a "
@@ -57,8 +57,8 @@ class Network(Model):
             )
         self._set(
             routing=routing,
-            population=_inputs.count("population", population, 1),
-            server_names=_inputs.names("server_names", server_names, len(routing), "server"),
+            population=validate.count("population", population, 1),
+            server_names=validate.names("server_names", server_names, len(routing), "server"),
         )
         self._set(rates=rate_table(self, "rates", rates))
         check(host(self))
@@ -74,14 +74,14 @@ class Network(Model):
         return space(self.routing.shape[-1], self.population)
 
     def _server(self, index: int) -> str:
-        return _paths.place("servers", self.server_names, index)
+        return key_paths.place("servers", self.server_names, index)
 
     def _entry(self, row: int, server: int) -> str:
         return f"{self._server(server)} in state {label(self.states[row])}"
 
     def index(self, state: ArrayLike) -> int:
         """The row of `states`, and of every table, that belongs to a state."""
-        servers, counts = self.routing.shape[-1], _inputs.floats("state", state)
+        servers, counts = self.routing.shape[-1], validate.floats("state", state)
         if is_traced(counts):
             raise ModelError("state is traced. Give plain integers, or compare with net.states.")
         whole = counts.shape == (servers,) and np.all((counts >= 0) & (counts == counts.round()))
@@ -90,7 +90,7 @@ class Network(Model):
                 f"{label(counts.ravel())} is not a state. Give {servers} whole numbers of 0 or "
                 f"more that sum to {self.population}."
             )
-        return int(_states.simplex_rank(counts[:-1].astype(int), self.population))
+        return int(count_vectors.simplex_rank(counts[:-1].astype(int), self.population))
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some fields changed, checked like a new network."""
@@ -108,7 +108,7 @@ class Network(Model):
 
 def require_network(net: Any, name: str = "net") -> None:
     """Refuse anything but one network, and 32-bit floats."""
-    _inputs.require_x64()
+    validate.require_x64()
     if not isinstance(net, Network):
         raise ModelError(f"{name} is a {type(net).__name__}. Give a control.Network.")
     if net.routing.ndim != 2 or net.rates.shape != net.states.shape:
@@ -138,7 +138,7 @@ def rate_table(net: Network, name: str, value: Any) -> Values:
         value = _rows(name, states, _by_state(net, name, value))
     elif callable(value):
         value = _rows(name, states, list(map(with_counts(value, name=name), states)))
-    table = _inputs.floats(name, value)
+    table = validate.floats(name, value)
     if table.shape not in ((), (servers,), (1, servers), (count, 1), states.shape):
         fault = f"{name} has shape {table.shape}."
         if table.ndim == 2 and table.shape[1] == servers and len(table) < count:
@@ -166,20 +166,20 @@ def _by_state(net: Network, name: str, given: Mapping[Any, Any]) -> list[Any]:
 
 def _rows(name: str, states: np.ndarray, rows: list[Any]) -> Values:
     arrays = [
-        _inputs.floats(f"{name} in state {label(state)}", row, state.shape)
+        validate.floats(f"{name} in state {label(state)}", row, state.shape)
         for state, row in zip(states, rows, strict=True)
     ]
     return namespace(arrays).stack(arrays)
 
 
-def check(net: Network) -> _inputs.Checks:
+def check(net: Network) -> validate.Checks:
     """Apply every rule on values."""
-    checks, server = _inputs.Checks(), net._server
+    checks, server = validate.Checks(), net._server
     routing: Values = net.routing
     checks.nonnegative(routing, lambda k, j: f"The routing from {server(k)} to {server(j)}")
     sums = routing.sum(1)
     checks.refuse(
-        abs(sums - 1) > _inputs.ROUNDING,
+        abs(sums - 1) > validate.ROUNDING,
         lambda k: f"The routing from {server(k)} sums to {sums[k]:.12g}. Make it sum to 1.",
     )
     checks.refuse(
@@ -193,7 +193,7 @@ def check(net: Network) -> _inputs.Checks:
     return checks
 
 
-def check_rates(net: Network, what: str, rates: Values, checks: _inputs.Checks) -> None:
+def check_rates(net: Network, what: str, rates: Values, checks: validate.Checks) -> None:
     """Refuse a rate that is negative or not finite, or 0 at a busy server."""
     checks.refuse(
         net._space.busy & ~((rates > 0) & (rates < np.inf)),

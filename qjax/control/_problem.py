@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike
-from qjax._errors import ModelError
-from qjax._pytree import static
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike
+from qjax._core.errors import ModelError
+from qjax._core.pytree import static
 from qjax.control._chain import CRITERIA
 from qjax.control._cost import Function
 from qjax.control._model import Network
@@ -41,7 +41,7 @@ class Problem(Network):
             raise ModelError(f"cost is a {type(cost).__name__}. Give a function cost(n, mu).")
         if not (cost is None or isinstance(cost, jax.tree_util.Partial)):
             cost = jax.tree_util.Partial(cost)
-        self._set(cost=cost, criterion=_inputs.choice("criterion", criterion, CRITERIA))
+        self._set(cost=cost, criterion=validate.choice("criterion", criterion, CRITERIA))
         super().__init__(routing, population, rates, server_names=server_names)
 
     def replace(self, **changes: Any) -> "Problem":

@@ -2,10 +2,10 @@
 
 import jax
 
-from qjax import _inputs
-from qjax._arrays import Values, at_most_one, device, is_traced, untraced
-from qjax._errors import ModelError
-from qjax._solution import BaseSolution, label, residual_within, solution
+from qjax._core import validate
+from qjax._core.arrays import Values, at_most_one, device, is_traced, untraced
+from qjax._core.errors import ModelError
+from qjax._core.solution import BaseSolution, label, residual_within, solution
 from qjax.control import _cost
 from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, run
 from qjax.control._cost import Cost
@@ -89,7 +89,7 @@ def potentials(net: Network, cost: Cost, criterion: str = "customer") -> jax.Arr
     For "time" it solves (9), B·g = −f + η_T. For "customer" it solves B·g = −f + η^(f)·μ, where
     μ(n) is the total rate of the busy servers. It is differentiable like `solve`.
     """
-    criterion = _inputs.choice("criterion", criterion, CRITERIA)
+    criterion = validate.choice("criterion", criterion, CRITERIA)
     return run(_potentials, [net], [cost_table(net, cost)], criterion)
 
 
@@ -111,7 +111,7 @@ def realization_factors(net: Network, cost: Cost, method: str = "poisson") -> ja
     >>> print(control.realization_factors(net, 1.0)[net.index((1, 1))] * 3)
     [1. 2.]
     """
-    if _inputs.choice("method", method, ("poisson", "equations")) == "poisson":
+    if validate.choice("method", method, ("poisson", "equations")) == "poisson":
         return run(Chain.factors, [net], [cost_table(net, cost)])
     net = concrete(net, 'method="equations"')
     with untraced(net):

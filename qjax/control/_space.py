@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax import _limits, _states
-from qjax._arrays import Values
+from qjax._core import count_vectors, size_limits
+from qjax._core.arrays import Values
 
 REMEDY = "Lower the population, or merge servers."
 
@@ -34,20 +34,20 @@ class Space(NamedTuple):
 
 def size(servers: int, population: int) -> str:
     """The size of a network, for a refusal."""
-    count = _limits.figure(math.comb(population + servers - 1, servers - 1))
+    count = size_limits.figure(math.comb(population + servers - 1, servers - 1))
     return f"the {count} states of {population:,} customers at {servers:,} servers"
 
 
 def space(servers: int, population: int) -> Space:
     """The states, or a refusal if there are too many to list."""
     entries = math.comb(population + servers - 1, servers - 1) * servers
-    _limits.require_room(size(servers, population), REMEDY, 40 * entries, entries * servers)
+    size_limits.require_room(size(servers, population), REMEDY, 40 * entries, entries * servers)
     return _space(servers, population)
 
 
 @functools.lru_cache(maxsize=8)
 def _space(servers: int, population: int) -> Space:
-    states = _states.compositions(servers, population).astype(np.int64)
+    states = count_vectors.compositions(servers, population).astype(np.int64)
     busy = states > 0
     # Adding a customer to one server keeps the lexicographic order.
     up = np.nonzero(busy.T)[1].reshape(servers, -1).T

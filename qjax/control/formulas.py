@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._arrays import Values, ratio
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING, floats
+from qjax._core.arrays import Values, ratio
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING, floats
 from qjax.control import _cost, _space
 from qjax.control._chain import Chain, run
 from qjax.control._cost import Cost

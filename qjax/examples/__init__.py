@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qjax._errors import ModelError, suggest
+from qjax._core.errors import ModelError, suggest
 
 __all__ = ["names", "path", "text"]
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
-from qjax import _paths
-from qjax._arrays import ArrayLike, Values, host, namespace
-from qjax._errors import ModelError, naming
+from qjax._core import key_paths
+from qjax._core.arrays import ArrayLike, Values, host, namespace
+from qjax._core.errors import ModelError, naming
 from qjax.files._results import Layout
 from qjax.files._substitution import Substitution
 
@@ -15,7 +15,7 @@ def evaluator(
     """The body of `ModelFile.evaluator`."""
     register, known = layout.family.parameters, layout.positions | layout.family.parameters.slots
     paths = [register.resolve(path) for path in paths]
-    read = [_paths.find(path, known, "a parameter or a result") for path in outputs]
+    read = [key_paths.find(path, known, "a parameter or a result") for path in outputs]
     slots = {path: register.slots[path] for path in read if path not in layout.positions}
     for shared in slots:
         if split := [part for part in register.parts.get(shared, ()) if part in paths]:

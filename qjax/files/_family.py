@@ -5,8 +5,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from qjax._arrays import Values
-from qjax._errors import ModelError
+from qjax._core.arrays import Values
+from qjax._core.errors import ModelError
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import Section
 

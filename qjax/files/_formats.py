@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from qjax._errors import ModelError, naming
+from qjax._core.errors import ModelError, naming
 from qjax._text import disk, syntax
 from qjax.files import _lines
 from qjax.files._model_file import ModelFile, from_document

@@ -9,8 +9,8 @@ from xml.parsers.expat import ErrorString, ParserCreate
 import defusedxml
 from defusedxml.ElementTree import iterparse
 
-from qjax import _paths
-from qjax._errors import ModelError, suggest
+from qjax._core import key_paths
+from qjax._core.errors import ModelError, suggest
 from qjax._text import syntax
 from qjax._text.disk import MAX_DEPTH
 from qjax.files import _schema
@@ -134,7 +134,7 @@ def _by(parent: Element, attribute: str, place: str = "") -> dict[str, Element]:
     children: dict[str, Element] = {}
     where = f"<{parent.tag}>" + (f" of {place}" if place else "")
     for child in parent:
-        name = _paths.composed(child.get(attribute, "").strip())
+        name = key_paths.composed(child.get(attribute, "").strip())
         if not name:
             raise ModelError(f"A <{child.tag}> in {where} has no {attribute}. Give it one.")
         if name in children:
@@ -150,11 +150,11 @@ def _classes(parent: Element) -> dict[str, dict[str, Any]]:
         attribute, key = _CLASSES[element.tag]
         place = ("classes", name)
         if attribute not in element.attrib:
-            raise ModelError(f"{_paths.join(*place)} has no {attribute} attribute. Add it.")
+            raise ModelError(f"{key_paths.join(*place)} has no {attribute} attribute. Add it.")
         read = _schema.whole(0) if key == "population" else _schema.nonnegative
         classes[name] = {key: _schema.at((*place, key), read, element.get(attribute))}
         priority = _schema.at((*place, "priority"), _schema.number, element.get("priority", 0))
-        priorities[priority] = _paths.join(*place)
+        priorities[priority] = key_paths.join(*place)
     if len(priorities) > 1:
         (one, first), (other, second), *_ = priorities.items()
         raise ModelError(
@@ -166,7 +166,7 @@ def _classes(parent: Element) -> dict[str, dict[str, Any]]:
 
 def _texts(station: Element, tag: str, name: str, classes: list[str]) -> dict[str, str]:
     """What a station's <servicetimes> or <visits> says for each class."""
-    place = _paths.join("stations", name)
+    place = key_paths.join("stations", name)
     given = _by(_only(station, tag, place), "customerclass", place)
     known = dict.fromkeys(classes, 0)
     for class_name in given:
@@ -181,7 +181,7 @@ def _station(name: str, element: Element, classes: list[str], most: float) -> di
     place = ("stations", name)
     if element.tag in _PRIORITY_STATIONS:
         raise ModelError(
-            f"{_paths.join(*place)} is a priority station, and a network with priorities has no "
+            f"{key_paths.join(*place)} is a priority station, and a network with priorities has no "
             "product form. Make it load independent."
         )
     _require_tag(element, _STATIONS)
@@ -206,11 +206,11 @@ def _station(name: str, element: Element, classes: list[str], most: float) -> di
     )
     station["service_time"] = {key: values[0] for key, values in series.items()}
     served = {key: values for key, values in series.items() if visits[key] > 0 and any(values)}
-    rates = _rates(_paths.join(*place), served)
+    rates = _rates(key_paths.join(*place), served)
     if any(rate != 1 for rate in rates):
         if servers != 1:
             raise ModelError(
-                f"{_paths.join(*place)} has {servers} servers and load-dependent times, which "
+                f"{key_paths.join(*place)} has {servers} servers and load-dependent times, which "
                 "may or may not count those servers already. Give it one server, and the time "
                 "between its departures at each queue length."
             )

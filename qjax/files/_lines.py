@@ -10,8 +10,8 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator
 
-from qjax import _paths
-from qjax._errors import ModelError
+from qjax._core import key_paths
+from qjax._core.errors import ModelError
 from qjax._text.syntax import STRING_OR_COMMENT
 from qjax.files._schema import folded_word
 
@@ -30,7 +30,7 @@ class Outline:
 
     def add(self, name: str, line: int) -> "Outline":
         """The part of this name, which is new unless an earlier line began it."""
-        return self.parts.setdefault(_paths.composed(name), Outline(line))
+        return self.parts.setdefault(key_paths.composed(name), Outline(line))
 
     def line_of(self, message: str) -> int:
         """The line of the path that starts a message, or of the nearest table that holds it.
@@ -38,7 +38,7 @@ class Outline:
         It is 0 if the message starts with no path in the file.
         """
         outline, position = self, 0
-        while taken := _paths.take(message, position, _paths.PLAIN_WORD):
+        while taken := key_paths.take(message, position, key_paths.PLAIN_WORD):
             name, end = taken
             # A path spells the format's own keys in lower case, and names as they are.
             folded = (part for key, part in outline.parts.items() if folded_word(key) == name)
@@ -83,7 +83,7 @@ def _unquoted(word: str) -> str:
     try:
         return str(tomllib.loads(f"key = {word}")["key"])
     except tomllib.TOMLDecodeError:  # An escape that only JSON has.
-        return _paths.split(word)[0]
+        return key_paths.split(word)[0]
 
 
 def _scan(tokens: Iterator[tuple[str, int]], into: Outline, opening: str) -> None:

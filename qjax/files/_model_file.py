@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from qjax import _paths
-from qjax._arrays import ArrayLike, Values, is_traced
-from qjax._errors import ModelError, naming
+from qjax._core import key_paths
+from qjax._core.arrays import ArrayLike, Values, is_traced
+from qjax._core.errors import ModelError, naming
 from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substitution
 from qjax.files._family import Covariance, Family, NaturalOptimum
 from qjax.files._optimize_table import OptimizeSection, OptimizeTable
@@ -164,7 +164,7 @@ class ModelFile:
         with naming(self.source):
             if is_traced(list(values.values())):
                 raise ModelError("with_values needs plain numbers. Use build for traced ones.")
-            paths = _paths.distinct(map(self.resolve, values))
+            paths = key_paths.distinct(map(self.resolve, values))
             numbers = {
                 path: _schema.at(self._slot(path).place, _schema.number, value)
                 for path, value in zip(paths, values.values(), strict=True)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 import pydantic
 
-from qjax import _paths
-from qjax._errors import ModelError
+from qjax._core import key_paths
+from qjax._core.errors import ModelError
 from qjax._text.disk import MAX_DEPTH
 from qjax.files import _schema
 from qjax.files._parameters import Parameters
@@ -61,7 +61,7 @@ def _ranges(table: Mapping[str, Any], above: tuple[str, ...]) -> Iterator[tuple[
             bounds = _schema.list_of(_schema.number)(value)
         except Fault as fault:
             raise Fault(str(fault), *place, *fault.below) from None
-        yield ".".join([place[0], *map(_paths.join, place[1:])]), bounds
+        yield ".".join([place[0], *map(key_paths.join, place[1:])]), bounds
 
 
 def _vary(value: Any) -> list[tuple[str, Any]]:

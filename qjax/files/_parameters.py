@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax import _paths
-from qjax._inputs import ROUNDING
+from qjax._core import key_paths
+from qjax._core.validate import ROUNDING
 
 # The keys and list positions that lead to a value in a document.
 Place = tuple[str | int, ...]
@@ -59,7 +59,7 @@ class Parameters:
         domain: tuple[float, float] = (0.0, math.inf),
     ) -> str:
         """Declare a differentiable number, and put it in these flat positions of its array."""
-        path = _paths.join(*place)
+        path = key_paths.join(*place)
         self.slots[path] = Slot(place, value, domain, listed, array, cells)
         self.arrays[array].put(cells, value)
         return path
@@ -67,7 +67,7 @@ class Parameters:
     def count(self, place: Place, value: float, least: int = 0) -> None:
         """Declare a whole number that sets the size of the computation."""
         slot = Slot(place, value, (least, math.inf), listed=value < math.inf)
-        self.slots[_paths.join(*place)] = slot
+        self.slots[key_paths.join(*place)] = slot
 
     def series(self, place: Place, values: Sequence[float], array: str) -> None:
         """Declare a list of numbers that is an array of its own."""
@@ -111,4 +111,4 @@ class Parameters:
 
     def resolve(self, path: str) -> str:
         """The canonical spelling of a path."""
-        return _paths.find(path, self.slots, "a parameter")
+        return key_paths.find(path, self.slots, "a parameter")

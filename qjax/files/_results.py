@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _paths
-from qjax._arrays import Values, device, host, is_traced, namespace
-from qjax._errors import ModelError
-from qjax._wording import approximation_keys, approximation_notes
+from qjax._core import key_paths
+from qjax._core.arrays import Values, device, host, is_traced, namespace
+from qjax._core.errors import ModelError
+from qjax._core.wording import approximation_keys, approximation_notes
 from qjax.files._family import Family, Focus, Table
 
 
@@ -25,7 +25,7 @@ class Layout:
 
     @functools.cached_property
     def positions(self) -> dict[str, int]:
-        return {_paths.join(*place): k for k, place in enumerate(self.family.results)}
+        return {key_paths.join(*place): k for k, place in enumerate(self.family.results)}
 
     def solve(self, model: Any, **options: Any) -> "Results":
         if options:
@@ -84,7 +84,7 @@ class Results:
     def __getitem__(self, path: str) -> Values:
         """One result, such as `results["classes.browse.response_time"]`."""
         positions = self._layout.positions
-        value = host(self.vector)[..., positions[_paths.find(path, positions, "a result")]]
+        value = host(self.vector)[..., positions[key_paths.find(path, positions, "a result")]]
         return value if is_traced(value) else value[()]
 
     def to_dict(self) -> dict[str, Any]:

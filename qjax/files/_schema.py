@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 import pydantic
 
-from qjax import _paths
-from qjax._errors import ModelError, suggest
+from qjax._core import key_paths
+from qjax._core.errors import ModelError, suggest
 from qjax._text.values import Fault, number, shown
 
 Reader = Callable[[Any], Any]
@@ -55,7 +55,7 @@ def text(value: Any) -> str:
         raise Fault(f"is {shown(value)}. Give text in quotes.")
     if re.search("[\ud800-\udfff]", value):
         raise Fault("holds half of a Unicode character. Type it again.")
-    return _paths.composed(value)
+    return key_paths.composed(value)
 
 
 def name_of(what: str) -> Reader:
@@ -97,7 +97,7 @@ def _named(value: Any) -> Mapping[str, Any]:
         usable = isinstance(name, str) and name.strip()
         if not usable or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
             raise Fault(f"has the name {shown(name)}. Use visible text for a name.")
-        if (plain := _paths.composed(name)) in table:
+        if (plain := key_paths.composed(name)) in table:
             raise Fault("is given twice, with its accents stored in two ways. Keep one.", plain)
         table[plain] = item
     return table
@@ -186,7 +186,7 @@ class Section(pydantic.BaseModel):
 
 def refusal(fault: Fault, *place: str | int) -> ModelError:
     """The error for a fault at this place in the file."""
-    return ModelError(f"{_paths.join(*place, *fault.below) or 'The model'} {fault}")
+    return ModelError(f"{key_paths.join(*place, *fault.below) or 'The model'} {fault}")
 
 
 def at(place: Iterable[str | int], read: Reader, value: Any) -> Any:
@@ -214,6 +214,6 @@ def member(name: str, members: Mapping[str, int], what: str, *place: str | int) 
     """The position of the station, class or other member that the file names at `place`."""
     if name not in members:
         raise ModelError(
-            f"{_paths.join(*place)} names {name!r}, which is not a {what}. {suggest(name, members)}"
+            f"{key_paths.join(*place)} names {name!r}, which is not a {what}. {suggest(name, members)}"
         )
     return members[name]

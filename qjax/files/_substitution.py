@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _paths
-from qjax._arrays import ArrayLike, Values, constant, namespace
-from qjax._errors import ModelError
+from qjax._core import key_paths, validate
+from qjax._core.arrays import ArrayLike, Values, constant, namespace
+from qjax._core.errors import ModelError
 from qjax.files._parameters import Parameters, Place
 
 # An optimizer's last step may leave a whole row this far from a sum of 1.
@@ -65,14 +65,14 @@ class _Balance:
         xp, sums = namespace(vector), self._sums(vector)
         rest = 1 - sums
         if xp is np:
-            for k in np.flatnonzero((rest < -_inputs.ROUNDING) & ~self._complete):
+            for k in np.flatnonzero((rest < -validate.ROUNDING) & ~self._complete):
                 if k < len(self._rows):
                     raise ModelError(
                         f"The values given for the row of {self._rows[k][0]} sum to "
                         f"{sums[k]:.12g}. Lower them to at most 1."
                     )
         # Rounding must not leave a negative probability, nor cut the gradient at the boundary.
-        excess = xp.where((rest < 0) & (rest >= -_inputs.ROUNDING), rest, 0.0)
+        excess = xp.where((rest < 0) & (rest >= -validate.ROUNDING), rest, 0.0)
         rest = rest - constant(excess)
         scale = xp.where(self._complete & (sums > 0), sums, 1.0)
         return xp.concatenate([vector / scale[self._row_of], rest[self._owners] * self._shares])
@@ -82,7 +82,7 @@ class Substitution:
     """From a vector of values for some paths to the model's arrays, by one gather an array."""
 
     def __init__(self, parameters: Parameters, paths: Sequence[str]) -> None:
-        paths = _paths.distinct(map(parameters.resolve, paths))
+        paths = key_paths.distinct(map(parameters.resolve, paths))
         self._size, self._arrays = len(paths), parameters.arrays
         self._balance = _Balance(parameters, paths)
         self._sources: dict[str, np.ndarray] = {}
@@ -99,7 +99,7 @@ class Substitution:
             self._sources[slot.array].put(slot.cells, k)
 
     def __call__(self, vector: ArrayLike) -> dict[str, Values]:
-        values = _inputs.floats("The vector of values", vector)
+        values = validate.floats("The vector of values", vector)
         if values.shape != (self._size,):
             raise ModelError(
                 f"The values have shape {values.shape}. Give shape ({self._size},): one number "
@@ -123,7 +123,7 @@ def rewritten(
     document = copy.deepcopy(document)
     for path in sorted(changes, key=lambda path: len(parameters.slots[path].place)):
         place = parameters.slots[path].place
-        shared = _paths.join(*place[:-1])
+        shared = key_paths.join(*place[:-1])
         if shared in parameters.parts:
             holder = _holder_of(document, place[:-1])
             current = holder.get(place[-2], parameters.slots[shared].value)

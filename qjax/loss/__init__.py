@@ -13,9 +13,9 @@ from qjax.loss._planning.design import (
     maximize_revenue,
     revenue_bound,
 )
+from qjax.loss._planning.linear_programs import peak_factor
 from qjax.loss._planning.region import ArrivalRates, Region, achievable, arrival_rates_for, region
 from qjax.loss._solve import Solution, solve
-from qjax.loss._planning.linear_programs import peak_factor
 
 __all__ = [
     "ArrivalRates",

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import is_traced
-from qjax._counts import with_counts
-from qjax._errors import ModelError, TooLargeError
-from qjax._limits import figure
+from qjax._core import validate
+from qjax._core.arrays import is_traced
+from qjax._core.count_guard import with_counts
+from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.size_limits import figure
 
 State = tuple[int, ...]
 # A predicate is a Python call for each state, so time runs out long before memory does.
@@ -70,8 +70,8 @@ def _given(states: Any, size: int) -> set[State]:
     for row, state in enumerate(np.asarray(states) if hasattr(states, "ndim") else states):
         if size > 1 and not isinstance(state, Iterable):
             raise ModelError(f"states[{row}] is {state}. Give {size} counts, one for each service.")
-        counts = _inputs.each(f"states[{row}]", state, size, "service")
-        found.add(tuple(_inputs.count(f"states[{row}][{i}]", x) for i, x in enumerate(counts)))
+        counts = validate.each(f"states[{row}]", state, size, "service")
+        found.add(tuple(validate.count(f"states[{row}][{i}]", x) for i, x in enumerate(counts)))
     return found
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, host, is_traced
-from qjax._errors import ModelError
-from qjax._inputs import Checks
-from qjax._pytree import Model, static
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, host, is_traced
+from qjax._core.errors import ModelError
+from qjax._core.pytree import Model, static
+from qjax._core.validate import Checks
 from qjax.loss import _convex
 
 Factors = tuple[Values | None, ...] | None
@@ -69,24 +69,24 @@ class Network(Model):
     ) -> None:
         if (requirements is None) != (capacity is None) or (capacity is None and states is None):
             raise ModelError("Give requirements and capacity together, or the allowed states.")
-        arrival_rate = _inputs.floats("arrival_rate", arrival_rate)
-        service_rate = _inputs.floats("service_rate", service_rate)
+        arrival_rate = validate.floats("arrival_rate", arrival_rate)
+        service_rate = validate.floats("service_rate", service_rate)
         rows = [] if requirements is None else _rows(requirements)
         size = _services(arrival_rate, service_rate, rows, states)
         self._set(
-            arrival_rate=_inputs.floats("arrival_rate", arrival_rate, (size,)),
-            service_rate=_inputs.floats("service_rate", service_rate, (size,)),
+            arrival_rate=validate.floats("arrival_rate", arrival_rate, (size,)),
+            service_rate=validate.floats("service_rate", service_rate, (size,)),
             arrival_factor=_factors("arrival_factor", arrival_factor, size),
             departure_factor=_factors("departure_factor", departure_factor, size),
             shared_speed=_table("shared_speed", shared_speed),
-            service_names=_inputs.names("service_names", service_names, size, "service"),
-            resource_names=_inputs.names("resource_names", resource_names, len(rows), "resource"),
+            service_names=validate.names("service_names", service_names, size, "service"),
+            resource_names=validate.names("resource_names", resource_names, len(rows), "resource"),
         )
-        capacities = _inputs.each("capacity", capacity, len(rows), "row of requirements")
+        capacities = validate.each("capacity", capacity, len(rows), "row of requirements")
         self._set(
             requirements=tuple(self._needs(k, row, size) for k, row in enumerate(rows)),
             capacity=tuple(
-                _inputs.count_or_inf(f"capacity of {resource(self, k)}", units)
+                validate.count_or_inf(f"capacity of {resource(self, k)}", units)
                 for k, units in enumerate(capacities)
             ),
             sources=self._sources(sources, size),
@@ -96,14 +96,14 @@ class Network(Model):
 
     def _needs(self, k: int, row: Any, size: int) -> tuple[int, ...]:
         return tuple(
-            _inputs.count(f"requirements of {service(self, i)} for {resource(self, k)}", units)
-            for i, units in enumerate(_inputs.each(f"requirements[{k}]", row, size, "service"))
+            validate.count(f"requirements of {service(self, i)} for {resource(self, k)}", units)
+            for i, units in enumerate(validate.each(f"requirements[{k}]", row, size, "service"))
         )
 
     def _sources(self, sources: Any, size: int) -> tuple[float, ...] | None:
         counts = tuple(
-            math.inf if n is None else _inputs.count_or_inf(f"sources of {service(self, i)}", n)
-            for i, n in enumerate(_inputs.each("sources", sources, size, "service"))
+            math.inf if n is None else validate.count_or_inf(f"sources of {service(self, i)}", n)
+            for i, n in enumerate(validate.each("sources", sources, size, "service"))
         )
         return counts if min(counts) < math.inf else None
 
@@ -139,14 +139,14 @@ def _services(arrival_rate: Values, service_rate: Values, rows: list[Any], state
 def _table(name: str, value: Any) -> Values | None:
     if value is None:
         return None
-    table = _inputs.floats(name, value)
+    table = validate.floats(name, value)
     if table.ndim != 1 or not table.size:
         raise ModelError(f"{name} has shape {table.shape}. Give a list of one or more numbers.")
     return table
 
 
 def _factors(name: str, value: Any, size: int) -> Factors:
-    given = _inputs.each(name, value, size, "service")
+    given = validate.each(name, value, size, "service")
     tables = tuple(_table(f"{name}[{i}]", table) for i, table in enumerate(given))
     return tables if any(table is not None for table in tables) else None
 
@@ -163,7 +163,7 @@ def resource(net: Network, k: int) -> str:
 
 def require_network(net: Any) -> None:
     """Refuse anything but a loss network, and 32-bit floats."""
-    _inputs.require_x64()
+    validate.require_x64()
     if not isinstance(net, Network):
         raise ModelError(f"Expected a loss.Network, but got {type(net).__name__}.")
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import known, untraced
-from qjax._errors import ModelError
-from qjax._limits import figure, require_room
+from qjax._core.arrays import known, untraced
+from qjax._core.errors import ModelError
+from qjax._core.size_limits import figure, require_room
 from qjax.loss import _methods, _reduction, _weights
 from qjax.loss._model import Network, check, explain_nan, require_network
 from qjax.loss._reduction import Part

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 from qjax.loss._model import Network, service
 
 TOO_LARGE = (

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, ratio
-from qjax._fixed_point import TOLERANCE
-from qjax._inputs import choice, no_message
-from qjax._solution import BaseSolution, label, residual_within, solution
+from qjax._core.arrays import Values, ratio
+from qjax._core.fixed_point import TOLERANCE
+from qjax._core.solution import BaseSolution, label, residual_within, solution
+from qjax._core.validate import choice, no_message
 from qjax.loss import _methods, _reduction, _weights
 from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, check, departures_vary, explain_nan, require_network

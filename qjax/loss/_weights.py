@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, namespace
+from qjax._core.arrays import Values, namespace
 from qjax.loss._model import Network
 from qjax.loss._reduction import Part
 

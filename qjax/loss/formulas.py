@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import jax
 
-from qjax._arrays import Values, device, host, untraced
-from qjax._errors import ModelError
-from qjax._inputs import Checks
+from qjax._core.arrays import Values, device, host, untraced
+from qjax._core.errors import ModelError
+from qjax._core.validate import Checks
 from qjax.loss import _model
 from qjax.loss._model import Network
 from qjax.loss._moments import moments

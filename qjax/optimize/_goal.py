@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qjax._arrays import Values
+from qjax._core.arrays import Values
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING
 from qjax._descent import Simplex, Terms
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING
 from qjax._text.expression import Vocabulary
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qjax._core.errors import ModelError, naming
+from qjax._core.wording import NOT_CONVERGED_HERE, approximation_keys
 from qjax._descent import NoStartError, Result, maximize, minimize
-from qjax._errors import ModelError, naming
-from qjax._wording import NOT_CONVERGED_HERE, approximation_keys
 from qjax.optimize._goal import Goal, simplices
 
 if TYPE_CHECKING:

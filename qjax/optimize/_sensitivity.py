@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from qjax._errors import ModelError, naming
+from qjax._core.errors import ModelError, naming
 from qjax.optimize._goal import vocabulary
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _limits, _paths
-from qjax._arrays import ArrayLike, is_traced
-from qjax._batch import batch
-from qjax._errors import ModelError, TooLargeError, naming
-from qjax._wording import approximation_keys, qualifiers
+from qjax._core import key_paths, size_limits, validate
+from qjax._core.arrays import ArrayLike, is_traced
+from qjax._core.batching import batch
+from qjax._core.errors import ModelError, TooLargeError, naming
+from qjax._core.wording import approximation_keys, qualifiers
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
@@ -46,7 +46,7 @@ class Sweep:
 
     def __getitem__(self, path: str) -> np.ndarray:
         """One result, with an axis for each path of `grid`."""
-        column = self.results.index(_paths.find(path, self.results, "a swept result"))
+        column = self.results.index(key_paths.find(path, self.results, "a swept result"))
         return self.values[:, column].reshape([len(axis) for axis in self.grid.values()])
 
     def _rows(self) -> Iterator[list[Any]]:
@@ -105,13 +105,13 @@ def sweep(
         axes, paths = _axes(model_file, grid), list(model_file.result_paths)
         if of is not None:
             asked = [of] if isinstance(of, str) else of
-            paths = list(dict.fromkeys(_paths.find(path, paths, "a result") for path in asked))
+            paths = list(dict.fromkeys(key_paths.find(path, paths, "a result") for path in asked))
         if not paths:
             raise ModelError("of is empty. Name a result, or leave it out to get them all.")
         counts = [path for path in axes if model_file.is_count(path)]
         shape = [len(axis) for axis in axes.values()]
         programs = math.prod(len(axes[path]) for path in counts)
-        _limits.require_grid(math.prod(shape), len(paths), programs)
+        size_limits.require_grid(math.prod(shape), len(paths), programs)
     table = _Table(model_file, axes, paths, progress)
     order = np.arange(math.prod(shape)).reshape(shape)
     order = np.moveaxis(order, [list(axes).index(path) for path in counts], range(len(counts)))
@@ -138,11 +138,11 @@ def _axes(model_file: "ModelFile", grid: Mapping[str, ArrayLike]) -> dict[str, n
         raise ModelError("sweep needs plain numbers. Use build and jax.vmap for traced ones.")
     axes = {}
     for path, given in zip(
-        _paths.distinct(map(model_file.resolve, grid)), grid.values(), strict=True
+        key_paths.distinct(map(model_file.resolve, grid)), grid.values(), strict=True
     ):
         if isinstance(given, range):
-            _limits.require_grid((given.stop - given.start) // given.step)
-        axis = axes[path] = np.atleast_1d(_inputs.floats(path, given))
+            size_limits.require_grid((given.stop - given.start) // given.step)
+        axis = axes[path] = np.atleast_1d(validate.floats(path, given))
         if axis.ndim != 1 or not axis.size or np.isnan(axis).any():
             raise ModelError(f"{path} needs a flat list of one or more numbers, and no NaN.")
         if model_file.is_count(path) and (broken := axis[axis != axis.round()]).size:
@@ -202,7 +202,9 @@ class _Table:
             valid &= np.isfinite(x) & (low <= x) & (x <= high)
         for row, exact in self._file.simplices:
             if exact and self._points.keys() >= set(row):
-                valid &= abs(sum(self._points[path][group] for path in row) - 1) <= _inputs.ROUNDING
+                valid &= (
+                    abs(sum(self._points[path][group] for path in row) - 1) <= validate.ROUNDING
+                )
         return valid
 
     def _at(self, k: int, paths: Iterable[str]) -> "ModelFile":

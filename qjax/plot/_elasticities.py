@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from qjax import _inputs
 from qjax._charts import canvas
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def elasticities(
     ranked = [(path, x) for path, x in found.elasticity.items() if x is not None]
     if not ranked:
         raise ModelError(f"{found.of} is 0, so it has no elasticities. Choose another result.")
-    paths, values = zip(*ranked[: _inputs.count("top", top, 1)], strict=True)
+    paths, values = zip(*ranked[: validate.count("top", top, 1)], strict=True)
     ax = canvas.axes(ax)
     colours = [canvas.COLOURS[int(x > 0)] for x in values]
     bars = ax.barh(range(len(paths)), values, 0.7, color=colours)

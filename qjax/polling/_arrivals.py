@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, is_traced, namespace
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, is_traced, namespace
+from qjax._core.errors import ModelError
+from qjax._core.pytree import Model
+from qjax._core.validate import Checks
 from qjax._ctmc.gth import GTH
 from qjax._ctmc.phase_type import end_rates
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError
-from qjax._inputs import Checks
-from qjax._pytree import Model
 from qjax.polling._shapes import Shape, square
 
 
@@ -29,7 +29,7 @@ class MarkovArrivals(Model):
 
     def __init__(self, silent: ArrayLike, arriving: ArrayLike) -> None:
         silent = square("silent", silent)
-        arriving = _inputs.floats("arriving", square("arriving", arriving), silent.shape)
+        arriving = validate.floats("arriving", square("arriving", arriving), silent.shape)
         self._set(silent=silent, arriving=arriving)
         if not is_traced(self):
             self.check(Checks())

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, device, namespace, ratio
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, device, namespace, ratio
+from qjax._core.errors import ModelError
 from qjax.polling import _model
 from qjax.polling._model import System
 from qjax.polling._shapes import second_moments
@@ -46,7 +46,7 @@ def conservation_residual(system: System, waiting_time: ArrayLike) -> jax.Array:
             "error of their Solution."
         )
     checks = _model.stable(system)
-    wait = _inputs.floats("waiting_time", waiting_time, system.q.shape)
+    wait = validate.floats("waiting_time", waiting_time, system.q.shape)
     return device(checks.guard(_residual(system, wait), system))
 
 

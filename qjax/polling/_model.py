@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _paths
-from qjax._arrays import ArrayLike, Values, device, host, is_traced, namespace
+from qjax._core import key_paths, validate
+from qjax._core.arrays import ArrayLike, Values, device, host, is_traced, namespace
+from qjax._core.errors import ModelError
+from qjax._core.pytree import Model, static
+from qjax._core.validate import ROUNDING, Checks
 from qjax._ctmc.gth import GTH
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING, Checks
-from qjax._pytree import Model, static
 from qjax.polling._arrivals import MarkovArrivals
 from qjax.polling._shapes import Shape
 
@@ -73,24 +73,24 @@ class System(Model):
             "mean_switchover": mean_switchover,
             "q": q,
         }
-        vectors = {name: _inputs.floats(name, value) for name, value in given.items()}
+        vectors = {name: validate.floats(name, value) for name, value in given.items()}
         size = next((len(vector) for vector in vectors.values() if vector.ndim), 1)
         if size == 0:
             raise ModelError("The system has no queues. Give at least one arrival_rate.")
         self._set(
-            **{name: _inputs.floats(name, vector, (size,)) for name, vector in vectors.items()},
+            **{name: validate.floats(name, vector, (size,)) for name, vector in vectors.items()},
             service_shape=_members("service_shape", service_shape, size, Shape),
             switchover_shape=_members("switchover_shape", switchover_shape, size, Shape),
             routing=_routing(routing, size),
             arrival_process=_members("arrival_process", arrival_process, size, MarkovArrivals),
-            queue_names=_inputs.names("queue_names", queue_names, size, "queue"),
+            queue_names=validate.names("queue_names", queue_names, size, "queue"),
         )
         # Traced values wait for the solver, where their checks are part of one compiled program.
         _check_values(self, Checks(), traced=False)
 
 
 def _members(name: str, value: Any, size: int, kind: type) -> tuple[Any, ...]:
-    members = tuple(_inputs.each(name, value, size, "queue"))
+    members = tuple(validate.each(name, value, size, "queue"))
     for member in members:
         if member is not None and not isinstance(member, kind):
             wanted = "a shape such as polling.erlang(2)" if kind is Shape else "MarkovArrivals"
@@ -106,7 +106,7 @@ def _routing(value: Any, size: int) -> Any:
                 "one queue to another."
             )
         return _Rule(value) if value == "longest" else None
-    return None if value is None else _inputs.probabilities("routing", value, (size, size))
+    return None if value is None else validate.probabilities("routing", value, (size, size))
 
 
 def is_markovian(system: System) -> bool:
@@ -116,7 +116,7 @@ def is_markovian(system: System) -> bool:
 
 def require_system(system: Any) -> System:
     """The system with its concrete leaves in NumPy. Anything else is refused."""
-    _inputs.require_x64()
+    validate.require_x64()
     if not isinstance(system, System):
         raise ModelError(f"Expected a polling.System, but got {type(system).__name__}.")
     if np.ndim(system.q) != 1:
@@ -130,7 +130,9 @@ def require_system(system: Any) -> System:
 def queue_name(system: System, i: int) -> str:
     """A queue as a message calls it."""
     return (
-        f"queue {i}" if system.queue_names is None else _paths.join("queues", system.queue_names[i])
+        f"queue {i}"
+        if system.queue_names is None
+        else key_paths.join("queues", system.queue_names[i])
     )
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, is_traced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, is_traced
+from qjax._core.errors import ModelError
 from qjax.polling import _model
 from qjax.polling._model import System
 from qjax.polling._search import Point, Search
@@ -121,15 +121,15 @@ def optimize(
     system = _model.require_system(system)
     if is_traced(system, weights, tolerance):
         raise ModelError("optimize is a loop in Python. Call it outside jit, vmap and grad.")
-    weights = _inputs.floats("weights", weights, system.q.shape)
-    _inputs.Checks().nonnegative(weights, lambda i: f"weights[{i}]")
+    weights = validate.floats("weights", weights, system.q.shape)
+    validate.Checks().nonnegative(weights, lambda i: f"weights[{i}]")
     if not weights.any():
         raise ModelError("Every weight is 0, so all schedules cost the same. Give one above 0.")
-    max_steps = _inputs.count("max_steps", max_steps)
+    max_steps = validate.count("max_steps", max_steps)
     if terms is not None:
-        terms = max_terms = _inputs.count("terms", terms, 1)
+        terms = max_terms = validate.count("terms", terms, 1)
     elif max_terms is not None:
-        max_terms = _inputs.count("max_terms", max_terms, 1)
+        max_terms = validate.count("max_terms", max_terms, 1)
     fine, enough = (
         (_FINE, ENOUGH) if tolerance is None else [float(require_tolerance(tolerance))] * 2
     )

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits, psa
-from qjax._arrays import Values, constant, namespace
+from qjax import psa
+from qjax._core import size_limits
+from qjax._core.arrays import Values, constant, namespace
 from qjax._ctmc.phase_type import end_rates
 from qjax.polling import _model, _zeros
 from qjax.polling._model import System
@@ -151,8 +152,8 @@ def unchecked(system: System) -> psa.Process:
     """The process of a system that has no zeros left to raise."""
     size = len(system.q)
     phases = len(_phases(system).time) * math.prod(_arrival_phases(system))
-    _limits.require_room(
-        f"{size} queues with {_limits.figure(phases)} phases",
+    size_limits.require_room(
+        f"{size} queues with {size_limits.figure(phases)} phases",
         "Use fewer queues, or fewer phases in the times and arrival processes.",
         numbers=8 * size * phases**2,
     )

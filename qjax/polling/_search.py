@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from qjax import _descent
-from qjax._arrays import known
-from qjax._errors import ModelError
+from qjax._core.arrays import known
+from qjax._core.errors import ModelError
 from qjax.polling._solve import Solution
 
 # Within this distance of a solved schedule, the cost is extrapolated from it.

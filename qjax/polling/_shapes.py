@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, is_traced, known, namespace
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, is_traced, known, namespace
+from qjax._core.errors import ModelError
+from qjax._core.pytree import Model, static
+from qjax._core.validate import ROUNDING, Checks
 from qjax._ctmc.phase_type import moment
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING, Checks
-from qjax._pytree import Model, static
 
 MAX_PHASES = 100
 
 
 def square(name: str, value: ArrayLike) -> Values:
     """`value` as a square matrix of rates between phases."""
-    matrix = _inputs.floats(name, value)
+    matrix = validate.floats(name, value)
     if matrix.ndim != 2 or not 1 <= matrix.shape[0] == matrix.shape[1] <= MAX_PHASES:
         raise ModelError(
             f"{name} has shape {matrix.shape}. Give a square matrix of 1 to {MAX_PHASES} phases."
@@ -68,7 +68,7 @@ class PhaseType(Shape):
 
     def __init__(self, start: ArrayLike, generator: ArrayLike) -> None:
         generator = square("generator", generator)
-        self._store(start=_inputs.floats("start", start, generator.shape[:1]), generator=generator)
+        self._store(start=validate.floats("start", start, generator.shape[:1]), generator=generator)
 
     def matrices(self) -> tuple[Values, Values]:
         start = self.start / self.start.sum()
@@ -113,12 +113,12 @@ class Coxian(Shape):
     proceed: Values
 
     def __init__(self, rates: ArrayLike, proceed: ArrayLike) -> None:
-        rates = _inputs.floats("rates", rates)
+        rates = validate.floats("rates", rates)
         if rates.ndim != 1 or not 1 <= len(rates) <= MAX_PHASES:
             raise ModelError(
                 f"rates has shape {rates.shape}. Give a list of 1 to {MAX_PHASES} rates."
             )
-        self._store(rates=rates, proceed=_inputs.floats("proceed", proceed, (len(rates) - 1,)))
+        self._store(rates=rates, proceed=validate.floats("proceed", proceed, (len(rates) - 1,)))
 
     def matrices(self) -> tuple[Values, Values]:
         later = namespace(self).cumprod(self.proceed) / self.rates[1:]
@@ -157,7 +157,7 @@ class Fitted(Shape):
     phases: int = static()
 
     def __init__(self, scv: ArrayLike, phases: int) -> None:
-        self._store(scv=_inputs.floats("scv", scv, ()), phases=_phase_count(phases, 2))
+        self._store(scv=validate.floats("scv", scv, ()), phases=_phase_count(phases, 2))
 
     def matrices(self) -> tuple[Values, Values]:
         xp, c, k = namespace(self), self.scv, self.phases
@@ -186,7 +186,7 @@ class Fitted(Shape):
 
 
 def _phase_count(phases: Any, least: int) -> int:
-    if (number := _inputs.count("phases", phases, least)) > MAX_PHASES:
+    if (number := validate.count("phases", phases, least)) > MAX_PHASES:
         raise ModelError(f"phases is {number}. Give at most {MAX_PHASES}.")
     return number
 
@@ -223,7 +223,7 @@ def fit_shape(scv: ArrayLike, phases: int | None = None) -> Shape:
     >>> generator.tolist()
     [[-2.0, 0.5], [0.0, -0.5]]
     """
-    scv = _inputs.floats("scv", scv, ())
+    scv = validate.floats("scv", scv, ())
     if phases is None:
         value = known(scv)
         usable = value is not None and 1 / MAX_PHASES <= value < math.inf

@@ -7,9 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax import _inputs, psa
-from qjax._arrays import ArrayLike, Values, constant, device, host, is_traced, namespace, untraced
-from qjax._errors import ModelError
+from qjax import psa
+from qjax._core import validate
+from qjax._core.arrays import (
+    ArrayLike,
+    Values,
+    constant,
+    device,
+    host,
+    is_traced,
+    namespace,
+    untraced,
+)
+from qjax._core.errors import ModelError
 from qjax.polling import _conservation, _model, _process, _zeros
 from qjax.polling._model import System
 from qjax.psa._expectation import Assurance, run
@@ -105,7 +115,7 @@ _traced = jax.jit(_evaluate, static_argnums=(0, 1))
 
 def require_tolerance(value: ArrayLike) -> Values:
     """A relative error that can be asked for."""
-    tolerance = _inputs.floats("tolerance", value, ())
+    tolerance = validate.floats("tolerance", value, ())
     if not is_traced(tolerance) and not 0 < tolerance < 1:
         raise ModelError(f"tolerance is {tolerance:g}. Give a number between 0 and 1, like 1e-6.")
     return tolerance
@@ -114,9 +124,9 @@ def require_tolerance(value: ArrayLike) -> Values:
 def _run(series: _Series, finish: Any, system: System, tolerance: Any) -> Any:
     system = _model.require_system(system)
     if series.terms is not None:
-        series = series._replace(terms=_inputs.count("terms", series.terms, 1))
+        series = series._replace(terms=validate.count("terms", series.terms, 1))
     if series.max_terms is not None:
-        series = series._replace(max_terms=_inputs.count("max_terms", series.max_terms, 1))
+        series = series._replace(max_terms=validate.count("max_terms", series.max_terms, 1))
     if tolerance is not None:
         tolerance = require_tolerance(tolerance)
     if not is_traced(system):
@@ -229,7 +239,7 @@ def moment(
 
     The options are those of `solve`.
     """
-    g = _Power(_inputs.count("order", order, 1))
+    g = _Power(validate.count("order", order, 1))
     series = _Series(g, _per_arrival, terms, max_terms)
     return _run(series, _all_arrivals, system, tolerance)
 
@@ -259,7 +269,7 @@ def tail(
     if is_traced(lengths):
         raise ModelError("lengths is traced, but it sets what is computed. Pass plain integers.")
     listed = np.asarray(lengths, object)
-    counts = tuple(_inputs.count("lengths", k) for k in listed.flat)
+    counts = tuple(validate.count("lengths", k) for k in listed.flat)
     if not counts:
         raise ModelError("lengths is empty. Give at least one queue length.")
     series = _Series(_Above(counts, listed.shape), _per_arrival, terms, max_terms)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, constant, is_traced, namespace
+from qjax._core.arrays import Values, constant, is_traced, namespace
 from qjax.polling import _model
 from qjax.polling._model import System
 from qjax.polling._shapes import second_moments

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import host, is_traced
-from qjax._counts import with_counts
+from qjax._core import validate
+from qjax._core.arrays import host, is_traced
+from qjax._core.count_guard import with_counts
+from qjax._core.count_vectors import simplex, simplex_rank
+from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.size_limits import figure, memory_limit, require_room
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError, TooLargeError
-from qjax._limits import figure, memory_limit, require_room
-from qjax._states import simplex, simplex_rank
 from qjax.psa._process import Process
 from qjax.psa._rate_derivatives import Rates, in_batches, tabulate
 from qjax.psa._storage import coefficient_count, max_terms, storage
@@ -225,11 +225,11 @@ def derivative_series(
         raise ModelError("derivative_series needs a psa.Process, and a function g of (n, phase).")
     if is_traced(process, conformal):
         raise ModelError("derivative_series needs concrete values. Under JAX, use psa.series.")
-    process, terms = host(process), _inputs.count("terms", terms)
-    gain = _inputs.floats("conformal", conformal, ())
-    _inputs.Checks().nonnegative(gain, lambda: "conformal")
+    process, terms = host(process), validate.count("terms", terms)
+    gain = validate.floats("conformal", conformal, ())
+    validate.Checks().nonnegative(gain, lambda: "conformal")
     # The rest of the limit is for the tables and for one level's products.
-    memory = memory_limit() // 32 if memory is None else _inputs.count("memory", memory)
+    memory = memory_limit() // 32 if memory is None else validate.count("memory", memory)
     s, phases = process.queues, process.phases
     entries = sum(np.size(leaf) for leaf in jax.tree.leaves(process.parameters))
     count = entries if rate_derivatives is None else 1

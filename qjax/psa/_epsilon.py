@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike
+from qjax._core.errors import ModelError
 
 # With fewer terms than this, agreement between estimates shows nothing.
 _FEWEST = 6
@@ -72,7 +72,7 @@ def accelerate(partial_sums: ArrayLike) -> tuple[jax.Array, jax.Array]:
     >>> print(f"{value:.10f}", error < 1e-10)
     0.6931471806 True
     """
-    sums = _inputs.floats("partial_sums", partial_sums)
+    sums = validate.floats("partial_sums", partial_sums)
     if sums.ndim == 0 or len(sums) == 0:
         raise ModelError("partial_sums is empty or one number. Give a sequence of sums.")
     return _accelerate(sums)

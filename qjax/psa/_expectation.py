@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, constant, known, untraced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, constant, known, untraced
+from qjax._core.errors import ModelError
 from qjax.psa import _horizon, _plan, _rates, _summation
 from qjax.psa._grid import Grid
 from qjax.psa._plan import Function
@@ -131,7 +131,7 @@ def _estimate(
 
 
 def _number(name: str, value: ArrayLike, positive: bool = False) -> Values:
-    number, checks = _inputs.floats(name, value, ()), _inputs.Checks()
+    number, checks = validate.floats(name, value, ()), validate.Checks()
     (checks.positive if positive else checks.nonnegative)(number, lambda: name)
     return number
 
@@ -154,15 +154,15 @@ def run(
 ) -> Estimate:
     """`expectation`, or with `derivatives`, `jacobian`."""
     _plan.shape_of(process, g)
-    factor = _inputs.floats("arrival_factor", arrival_factor)
-    _inputs.Checks().nonnegative(factor, lambda *_: "arrival_factor")
+    factor = validate.floats("arrival_factor", arrival_factor)
+    validate.Checks().nonnegative(factor, lambda *_: "arrival_factor")
     if not factor.size:
         raise ModelError("arrival_factor is empty. Give at least one number.")
     if terms is not None:
-        most = _inputs.count("terms", terms, 1)
+        most = validate.count("terms", terms, 1)
     else:
         usual = max_terms is None
-        most = _plan.usual_terms(process, g) if usual else _inputs.count("max_terms", max_terms, 1)
+        most = _plan.usual_terms(process, g) if usual else validate.count("max_terms", max_terms, 1)
     if tolerance is None:
         tolerance = 1e-6 if terms is None else 1e-3
     options = _summation.Options(
@@ -278,5 +278,5 @@ def probability(
     listed = np.asarray(states, object)
     if listed.ndim != 2 or listed.shape[1] != process.queues or not math.prod(listed.shape):
         raise ModelError(f"states has shape {listed.shape}. Give (count, {process.queues}).")
-    rows = tuple(tuple(_inputs.count("states", x) for x in state) for state in listed)
+    rows = tuple(tuple(validate.count("states", x) for x in state) for state in listed)
     return run(process, _AtStates(rows, process.phases), terms, False, **options)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax import _states
-from qjax._arrays import device
-from qjax._errors import ModelError
+from qjax._core import count_vectors
+from qjax._core.arrays import device
+from qjax._core.errors import ModelError
 
 
 class Grid(NamedTuple):
@@ -34,10 +34,12 @@ class Grid(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def grid(queues: int, terms: int, view: Callable[[np.ndarray], np.ndarray] | None) -> Grid:
     """The tables for series of up to `terms` terms."""
-    listed = _states.simplex(queues, terms)
+    listed = count_vectors.simplex(queues, terms)
     order = np.argsort(listed.sum(1), kind="stable")
     states, rows = listed[order], np.arange(len(listed))
-    ends = np.array([0, *(_states.simplex_size(queues, m) for m in range(terms + 1))], np.int32)
+    ends = np.array(
+        [0, *(count_vectors.simplex_size(queues, m) for m in range(terms + 1))], np.int32
+    )
     seen, example, regime = regimes(states, view)
     # Adding e_j keeps the order, so the states below the top map in turn onto those with n_j > 0.
     inner, spare = rows[: ends[-2]], len(example)

@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import device
+from qjax._core.arrays import device
 from qjax.psa import _rates
 from qjax.psa._grid import regimes
 from qjax.psa._process import Process

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits, _states
-from qjax._arrays import untraced
-from qjax._counts import explain, with_counts
-from qjax._errors import ModelError
+from qjax._core import count_vectors, size_limits
+from qjax._core.arrays import untraced
+from qjax._core.count_guard import explain, with_counts
+from qjax._core.errors import ModelError
 from qjax.psa._grid import Grid, grid
 from qjax.psa._horizon import Rays, rays
 from qjax.psa._process import Process
@@ -49,7 +49,7 @@ def _cost(process: Process, g: Function, terms: int) -> tuple[int, int]:
     """The floats held at once, and the arithmetic steps."""
     s, p = process.queues, process.phases
     shape, phased = shape_of(process, g)
-    states, measures = _states.simplex_size(s, terms), math.prod(shape) * (p if phased else 1)
+    states, measures = count_vectors.simplex_size(s, terms), math.prod(shape) * (p if phased else 1)
     regimes = states if process.view is None else min(states, 4**s)
     numbers = states * (3 * p + 8 * s + 2 * measures) + regimes * (4 * s + 6) * p * p
     return numbers, math.comb(terms + s + 1, s + 1) * (p * (p + 2 * s) + measures + 40)
@@ -68,7 +68,7 @@ def usual_terms(process: Process, g: Function) -> int:
 
     def fitting(terms: int) -> bool:
         numbers, work = _cost(process, g, terms)
-        return numbers <= _USUAL_NUMBERS and work <= _USUAL_WORK and _limits.fits(numbers)
+        return numbers <= _USUAL_NUMBERS and work <= _USUAL_WORK and size_limits.fits(numbers)
 
     return max(_most(fitting, _USUAL_TERMS), 6)
 
@@ -84,18 +84,18 @@ def first_terms(process: Process, g: Function, tables: Grid) -> int:
 def grid_for(process: Process, g: Function, terms: int) -> Grid:
     """The grid, or a refusal that says how many terms would fit."""
     s, p = process.queues, process.phases
-    if not _limits.fits(*_cost(process, g, terms)):
-        most = _most(lambda count: _limits.fits(*_cost(process, g, count)), terms)
+    if not size_limits.fits(*_cost(process, g, terms)):
+        most = _most(lambda count: size_limits.fits(*_cost(process, g, count)), terms)
         size = f"{terms} terms for {s} queues and {p} phases"
         remedy = f"At most {most} terms would fit. Ask for those, or merge some queues."
-        _limits.require_room(size, remedy, *_cost(process, g, terms))
+        size_limits.require_room(size, remedy, *_cost(process, g, terms))
     tables = grid(s, terms, process.view)
     _require_rates(process, len(tables.seen))
     return tables
 
 
 def _require_rates(process: Process, regimes: int) -> None:
-    _limits.require_room(
+    size_limits.require_room(
         f"the rates of {regimes:,} regimes",
         "Give a view that tells fewer states apart, or fewer terms.",
         regimes * (4 * process.queues + 6) * process.phases**2,

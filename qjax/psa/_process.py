@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values
-from qjax._errors import ModelError
-from qjax._pytree import Model, static
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values
+from qjax._core.errors import ModelError
+from qjax._core.pytree import Model, static
 
 Rates = Callable[[Any, jax.Array], Any]
 Mask = tuple[tuple[tuple[bool, ...], ...], ...]
@@ -58,14 +58,14 @@ class Process(Model):
         view: Callable[[np.ndarray], np.ndarray] | None = None,
         support: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
-        queues, phases = _inputs.count("queues", queues, 1), _inputs.count("phases", phases, 1)
+        queues, phases = validate.count("queues", queues, 1), validate.count("phases", phases, 1)
         functions = {"arrival": arrival, "departure": departure}
         functions |= {} if phase_change is None else {"phase_change": phase_change}
         for name, function in functions.items():
             if not callable(function):
                 raise ModelError(f"{name} is not a function. Give one of (parameters, n).")
-        load = _inputs.floats("load", load, ())
-        _inputs.Checks().nonnegative(load, lambda: "load")
+        load = validate.floats("load", load, ())
+        validate.Checks().nonnegative(load, lambda: "load")
         self._set(
             queues=queues,
             phases=phases,
@@ -74,7 +74,7 @@ class Process(Model):
             phase_change=phase_change,
             view=view,
             support=None if support is None else _masks(support, (queues, phases, phases)),
-            parameters=_inputs.float_tree("parameters", parameters),
+            parameters=validate.float_tree("parameters", parameters),
             load=load,
         )
 

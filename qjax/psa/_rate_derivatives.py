@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._counts import with_counts
-from qjax._errors import ModelError
+from qjax._core.count_guard import with_counts
+from qjax._core.errors import ModelError
 from qjax.psa._process import Process
 
 # States a call. One size for all means that more terms do not recompile.

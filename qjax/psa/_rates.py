@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import device, known, untraced
-from qjax._counts import explain, with_counts
+from qjax._core.arrays import device, known, untraced
+from qjax._core.count_guard import explain, with_counts
+from qjax._core.errors import ModelError
 from qjax._ctmc.reachability import reaches
-from qjax._errors import ModelError
 from qjax.psa._grid import Grid
 from qjax.psa._process import Process, Rates
 

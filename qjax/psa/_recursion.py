@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _kernel
-from qjax._kernel import kernel, put, row
+from qjax._core import native_loops
+from qjax._core.native_loops import kernel, put, row
 from qjax.psa._rates import Blocks, Pattern, first
 
 # Sums of more products than this are loops: written out, they would compile slowly.
@@ -114,7 +114,7 @@ def _sweeps(layout: list[Pattern], blocks: Any, work: Work) -> tuple[_Jet, jax.A
         return _Jet(jnp.zeros((*rows, last)), slopes)
 
     def measured(u: jax.Array, i: Any) -> jax.Array:
-        plain = row(work.plain, i) * _kernel.total(u)
+        plain = row(work.plain, i) * native_loops.total(u)
         if work.phased is None:
             return plain
         return jnp.concatenate([plain, _times(u, row(work.phased, i), tuple(range(phases)))])

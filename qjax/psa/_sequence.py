@@ -16,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from qjax import _limits
+from qjax._core import size_limits
 from qjax.psa import _rates, _recursion
 from qjax.psa._grid import Grid
 from qjax.psa._process import Process
@@ -112,7 +112,7 @@ class Sequence:
 
         # The partitioning of section 4: as many derivatives at once as memory allows.
         each = 4 * len(grid.links) * process.phases + 4 * blocks.inverse.size * process.queues
-        widest = max([1, *(k for k in range(_WIDEST + 1) if _limits.fits((k + 1) * each))])
+        widest = max([1, *(k for k in range(_WIDEST + 1) if size_limits.fits((k + 1) * each))])
         parts = math.ceil(len(flat) / widest)
         directions = np.eye(parts * math.ceil(len(flat) / parts), len(flat))
         if parts == 1:

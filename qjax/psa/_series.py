@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, known, untraced
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, known, untraced
 from qjax.psa import _plan, _rates
 from qjax.psa._expectation import Estimate, expectation
 from qjax.psa._grid import Grid
@@ -61,9 +61,9 @@ def series(process: Process, g: Function, terms: int, *, conformal: float = 1.0)
     Blanc and van der Mei (1996), (7) to (11) and (22).
     """
     _plan.shape_of(process, g)
-    gain = _inputs.floats("conformal", conformal, ())
-    _inputs.Checks().nonnegative(gain, lambda: "conformal")
-    grid = _plan.grid_for(process, g, _inputs.count("terms", terms, 1))
+    gain = validate.floats("conformal", conformal, ())
+    validate.Checks().nonnegative(gain, lambda: "conformal")
+    grid = _plan.grid_for(process, g, validate.count("terms", terms, 1))
     with untraced(process, gain):
         coefficients, load, faults = _coefficients(g, process, grid, gain)
     if (seen := known(faults)) is not None:

@@ -2,13 +2,13 @@
 
 import math
 
-from qjax import _inputs
-from qjax._errors import TooLargeError
-from qjax._limits import figure
+from qjax._core import validate
+from qjax._core.errors import TooLargeError
+from qjax._core.size_limits import figure
 
 
 def _per_state(phases: int, derivatives: int) -> int:
-    return (_inputs.count("derivatives", derivatives) + 1) * _inputs.count("phases", phases, 1)
+    return (validate.count("derivatives", derivatives) + 1) * validate.count("phases", phases, 1)
 
 
 def coefficient_count(terms: int, queues: int, phases: int, derivatives: int = 0) -> int:
@@ -19,7 +19,7 @@ def coefficient_count(terms: int, queues: int, phases: int, derivatives: int = 0
     >>> coefficient_count(40, queues=3, phases=6)
     814506
     """
-    terms, queues = _inputs.count("terms", terms), _inputs.count("queues", queues, 1)
+    terms, queues = validate.count("terms", terms), validate.count("queues", queues, 1)
     return _per_state(phases, derivatives) * math.comb(terms + queues + 1, queues + 1)
 
 
@@ -31,7 +31,7 @@ def storage(terms: int, queues: int, phases: int, derivatives: int = 0) -> int:
     >>> storage(40, queues=3, phases=6)
     74046
     """
-    terms, queues = _inputs.count("terms", terms), _inputs.count("queues", queues, 1)
+    terms, queues = validate.count("terms", terms), validate.count("queues", queues, 1)
     return _per_state(phases, derivatives) * math.comb(terms + queues, queues)
 
 
@@ -41,7 +41,7 @@ def max_terms(memory: int, queues: int, phases: int, derivatives: int = 0) -> in
     >>> max_terms(10**7, queues=6, phases=12, derivatives=5)
     18
     """
-    memory = _inputs.count("memory", memory)
+    memory = validate.count("memory", memory)
     if (least := storage(0, queues, phases, derivatives)) > memory:
         raise TooLargeError(
             f"memory is {figure(memory)} coefficients, which is too few for any term. "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from qjax._charts.canvas import picture
-from qjax._wording import number, printable
+from qjax._core.wording import number, printable
 
 _MOST_ROWS, _ROWS_UNFOLDED = 500, 20
 

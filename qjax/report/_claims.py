@@ -4,7 +4,7 @@ import collections
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from qjax._wording import error_size, plural
+from qjax._core.wording import error_size, plural
 from qjax.report._blocks import Block, Fold, Markup, Text, tag
 from qjax.report._page import Page, Section, assemble
 

@@ -5,17 +5,18 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from qjax import _paths, optimize, plot
+from qjax import optimize, plot
 from qjax._charts import canvas, curves, heat_map
-from qjax._errors import ModelError
-from qjax._text.syntax import format_toml
-from qjax._wording import (
+from qjax._core import key_paths
+from qjax._core.errors import ModelError
+from qjax._core.wording import (
     NOT_CONVERGED,
     approximation_notes,
     constraint_state,
     number,
     plural,
 )
+from qjax._text.syntax import format_toml
 from qjax.files import ModelFile
 from qjax.report import _claims
 from qjax.report._blocks import Block, Chart, Fold, Grid, Listing, Shares, Text
@@ -85,13 +86,13 @@ class _Sections:
         return Section(blocks, problem="" if results.converged else NOT_CONVERGED)
 
     def _bottleneck(self) -> Section:
-        shares = {place: float(self._results[_paths.join(*place)]) for place in self._focus.busy}
+        shares = {place: float(self._results[key_paths.join(*place)]) for place in self._focus.busy}
         if not any(shares.values()):
             raise ModelError("Nothing with a limited capacity is in use.")
         # Rounding keeps those that tie in the order of the file.
         order = sorted(shares, key=lambda place: -round(shares[place], 9))
         first, highest = order[0], shares[order[0]]
-        finding = f"The highest {first[-1]} is {highest:.1%}, at {_paths.join(*first[:-1])}"
+        finding = f"The highest {first[-1]} is {highest:.1%}, at {key_paths.join(*first[:-1])}"
         tied = sum(shares[place] >= highest * (1 - 1e-9) for place in order[1:])
         finding += f" and {plural(tied, 'other')}." if tied else "."
         meaning = self._focus.meaning
@@ -101,7 +102,7 @@ class _Sections:
         return Section([Text(finding), bars, Text(meaning, "aside")], finding)
 
     def _elasticities(self) -> Section:
-        found = optimize.sensitivity(self._file, _paths.join(*self._focus.ranked))
+        found = optimize.sensitivity(self._file, key_paths.join(*self._focus.ranked))
         path, largest = next(iter(found.elasticity.items()))
         if not largest:
             raise ModelError(f"{found.of} is {number(found.value)}, and has no elasticities.")

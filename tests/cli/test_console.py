@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from qjax import files
-from qjax._wording import number, printable
+from qjax._core.wording import number, printable
 from qjax.cli import _output, main
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from qjax import ModelError, control
-from qjax._errors import TooLargeError
+from qjax._core.errors import TooLargeError
 from qjax.control import _chain
 from qjax.control._sample_paths import estimation, simulation
 from qjax.verify.oracles.control import Chain

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qjax import ModelError
-from qjax._errors import TooLargeError
+from qjax._core.errors import TooLargeError
 from qjax.optimize._fit import sheet as _csv
 
 PLAIN = "Users,Débit,Wait\n1,0.5,2.25\n1200,1033.5,\n"

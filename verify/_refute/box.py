@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import is_traced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import is_traced
+from qjax._core.errors import ModelError
 
 # A range that reaches 0 has no smallest decade. Log-spaced draws go down to this share of it.
 _DEPTH = 1e-15
@@ -17,7 +17,7 @@ def _paired(low: Any, high: Any) -> tuple[Any, Any]:
     """The two bounds with one structure. One number stands for all."""
     if is_traced((low, high)):
         raise ModelError("low or high is traced. Search outside jit, vmap and grad.")
-    low, high = _inputs.float_tree("low", low), _inputs.float_tree("high", high)
+    low, high = validate.float_tree("low", low), validate.float_tree("high", high)
     if getattr(low, "ndim", None) == 0:
         low = jax.tree.map(lambda leaf: np.full(leaf.shape, low), high)
     elif getattr(high, "ndim", None) == 0:
@@ -40,8 +40,8 @@ class Box:
             shape = least.shape or most.shape
             pair = np.array(
                 [
-                    _inputs.floats(f"low{place}", least, shape),
-                    _inputs.floats(f"high{place}", most, shape),
+                    validate.floats(f"low{place}", least, shape),
+                    validate.floats(f"high{place}", most, shape),
                 ]
             )
             for at in np.argwhere(~(np.isfinite(pair).all(0) & (pair[0] <= pair[1])))[:1]:

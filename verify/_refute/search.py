@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
+from qjax._core import validate
 
 from .ascent import ascend
 from .box import Box, in_words
@@ -132,7 +132,7 @@ def refute(violation: Callable[[Any], Any], low: Any, high: Any, seed: int = 0) 
     >>> print(verify.refute(lambda x: 1e-14 - (x - 0.31415) ** 2, 0, 1))
     Violated by 1e-14 at 0.31415.
     """
-    box, rng = Box(low, high), np.random.default_rng(_inputs.count("seed", seed))
+    box, rng = Box(low, high), np.random.default_rng(validate.count("seed", seed))
     f, largest = Violation(violation, box), -np.inf
     # The search meets overflow and NaN as a matter of course, and tests for them.
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from qjax._errors import ModelError
+from qjax._core.errors import ModelError
 
 from .._user_errors import refusing
 from .box import Box

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax import polling, psa
-from qjax._arrays import host
+from qjax._core.arrays import host
 from qjax.psa import formulas
 
 from .._claim import WRONG, Claim, Erratum, NotApplicable

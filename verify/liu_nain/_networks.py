@@ -156,17 +156,6 @@ def multi_server(rng: np.random.Generator, make: Any = bcmp) -> Any:
     )
 
 
-def few_customers(rng: np.random.Generator, make: Any = bcmp) -> Any:
-    """One closed class, at stations with one, several and infinitely many servers."""
-    return make.Network(
-        rng.uniform(0.3, 1.2, (4, 1)),
-        visits=rng.uniform(0.5, 2, (4, 1)),
-        population=[5],
-        think_time=rng.uniform(0.5, 2),
-        servers=[3, math.inf, 1, 5],
-    )
-
-
 def no_waiting(rng: np.random.Generator, make: Any = bcmp) -> Any:
     """Single servers, and a station with a server for each customer."""
     return make.closed(rng.uniform(0.3, 1.2, (3, 2)), [3, 2], servers=[1, 5, 1])

@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from qjax import bcmp

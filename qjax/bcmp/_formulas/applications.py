@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, device, host, namespace
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, device, host, namespace
+from qjax._core.errors import ModelError
 from qjax.bcmp import _chains, _rules, _traffic
 from qjax.bcmp._formulas.theorems import Terms
 from qjax.bcmp._model import Network
@@ -35,8 +35,8 @@ def routing_for_visits(net: Network, station: int, class_: int, more: ArrayLike)
         raise ModelError("The network has no routing. Change its visits instead.")
     checks, traffic = _rules.check(net := host(net))
     shape = net.service_time.shape
-    at = _inputs.index("station", station, shape[0]), _inputs.index("class_", class_, shape[1])
-    more, theta = _inputs.floats("more", more, ()), traffic.visits[at]
+    at = validate.index("station", station, shape[0]), validate.index("class_", class_, shape[1])
+    more, theta = validate.floats("more", more, ()), traffic.visits[at]
     checks.positive(more, lambda: "more")
     checks.positive(
         theta, lambda: f"The visit ratio of {net._class(at[1])} at {net._station(at[0])}"
@@ -89,7 +89,7 @@ def _class_throughput(t: Terms, of: tuple[int, int], by: tuple[int, int]) -> jax
 def _pair(net: Network, pair: tuple[int, int]) -> tuple[int, int]:
     require_network(net)
     stations, classes = net.service_time.shape
-    return _inputs.index("station", pair[0], stations), _inputs.index("class", pair[1], classes)
+    return validate.index("station", pair[0], stations), validate.index("class", pair[1], classes)
 
 
 def _rate(net: Network, station: int, present: np.ndarray) -> Values:
@@ -142,5 +142,5 @@ def cost_by_time(net: Network, station: int, holding: ArrayLike, speed: ArrayLik
     """(4.10): ∂E[a·|X_i| + b/τ_i]/∂τ_i = a·Var|X_i|/τ_i - b/τ_i², a = `holding`, b = `speed`."""
     t = _queue_length(net, station)
     tau = t.common_time(station)
-    a, b = _inputs.floats("holding", holding), _inputs.floats("speed", speed)
+    a, b = validate.floats("holding", holding), validate.floats("speed", speed)
     return t.result(a * t.cov(t.queue(station)) / tau - b / tau**2)

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import Values, device, host, namespace
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import Values, device, host, namespace
+from qjax._core.errors import ModelError
 from qjax.bcmp import _chains, _rules, _traffic
 from qjax.bcmp._model import Network
 from qjax.bcmp._moments import state_functions
@@ -23,7 +23,7 @@ class Terms:
         self.net = host(net)
         self.phi = self.measure.coefficients(phi)
         self._needs_partial = state_functions.takes_network(state_functions.function_of(phi))
-        self._checks = _inputs.Checks()
+        self._checks = validate.Checks()
 
     def partial(self, function: Function | None, name: str = "partial") -> Values:
         """The coefficients of a derivative of Φ in the parameter."""
@@ -45,10 +45,10 @@ class Terms:
         return self.measure.covariance(self.phi, statistics)
 
     def station(self, station: int) -> int:
-        return _inputs.index("station", station, len(self.net.service_time))
+        return validate.index("station", station, len(self.net.service_time))
 
     def class_(self, class_: int) -> int:
-        return _inputs.index("class_", class_, len(self.net.chains))
+        return validate.index("class_", class_, len(self.net.chains))
 
     def queue(self, station: int) -> list[Statistic]:
         """|X_i|."""
@@ -117,7 +117,7 @@ def by_rate(
     is (4.2).
     """
     t = Terms(net, phi, cutoff)
-    i, j = t.station(station), _inputs.count("present", present, 1)
+    i, j = t.station(station), validate.count("present", present, 1)
     if _chains.pure_delays(net)[i]:
         raise ModelError(f"{net._station(i)} is a delay with no rates α. Give it rates=[1.0].")
     x = _chains.total_rates(t.net, i, np.array(j)) / (t.common_time(i) if per_time else 1.0)
@@ -177,7 +177,7 @@ def by_demand(
 
 def _open_chain(net: Network, class_: int) -> tuple[int, np.ndarray]:
     """The label of the class's chain, and which classes are in it."""
-    r = _inputs.index("class_", class_, len(net.chains))
+    r = validate.index("class_", class_, len(net.chains))
     if _chains.closed_classes(net)[r]:
         raise ModelError(f"{net._class(r)} is closed, so it has no arrivals. Name an open class.")
     return net.chains[r], np.array(net.chains) == net.chains[r]
@@ -189,7 +189,7 @@ def visits_by_arrival_rate(net: Network, station: int, class_: int) -> jax.Array
     checks, _ = _rules.check(net := host(net))
     _, mates = _open_chain(net, class_)
     source = np.zeros(net.service_time.shape)
-    source[_inputs.index("station", station, len(source)), class_] = 1.0
+    source[validate.index("station", station, len(source)), class_] = 1.0
     if net.routing is None:
         return device(checks.guard(0 * source))
     total = net.arrival_rate @ mates
@@ -258,7 +258,7 @@ def by_arrival_factor(
     Our copy of the paper reads M_l ≥ j, which `qjax verify liu-nain/3.10` shows to fail.
     """
     t = Terms(net, phi, cutoff)
-    (chain, _), j = _open_chain(net, class_), _inputs.count("held", held)
+    (chain, _), j = _open_chain(net, class_), validate.count("held", held)
     table = _chains.chains_of(t.net)[chain].factor
     gamma = np.ones(()) if table is None else table[min(j, len(table) - 1)]
     gamma = t.divisor(gamma, f"{net._class(class_)}.arrival_factor.{j}")

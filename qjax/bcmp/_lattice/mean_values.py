@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _kernel, _limits, _scan
-from qjax._arrays import shift
-from qjax._kernel import kernel, put, row, total
+from qjax._core import checkpointed_scan, native_loops, size_limits
+from qjax._core.arrays import shift
+from qjax._core.native_loops import kernel, put, row, total
 from qjax.bcmp import _chains
 
 # The demands (L, M) and think times (L,) of the chains.
@@ -63,13 +63,13 @@ class MeanValueRecursion:
         ]
         self._index = np.uint32 if self.size < 2**31 else np.uint64
 
-    def cost(self) -> _limits.Cost:
+    def cost(self) -> size_limits.Cost:
         """The memory is that of `by_levels`, which every other way can fall back on."""
         plane, levels, chains = self.strides[0], sum(self.population), len(self.population)
-        return _limits.Cost(
-            f"its {_limits.figure(self.size)} population vectors",
+        return size_limits.Cost(
+            f"its {size_limits.figure(self.size)} population vectors",
             _chains.TOO_LARGE,
-            _scan.kept(levels, self.stations * plane)
+            checkpointed_scan.kept(levels, self.stations * plane)
             + 4 * (self.stations + chains) * plane
             + 8 * levels,
             work=self.size * (self.stations + 4) * chains,
@@ -191,7 +191,7 @@ class MeanValueRecursion:
             return jnp.add(1.0, queues), cycle[chain, point]
 
         levels = jnp.arange(1.0, len(chain)), chain[:-1], start[:-1] % plane
-        seen, cycles = _scan.scan(step, jnp.ones((self.stations, plane)), levels)
+        seen, cycles = checkpointed_scan.scan(step, jnp.ones((self.stations, plane)), levels)
         last = jnp.stack([seen[:, plane - 1 - by] for by in strides])
         return jnp.append(cycles, demand[0] @ last[0] + think[0]), last
 
@@ -209,12 +209,12 @@ class MeanValueRecursion:
         def plain(loads: Loads) -> Climbed:
             return kernel(lean)(loads, self._path())
 
-        if not _limits.fits(4 * self.size * self.stations):
+        if not size_limits.fits(4 * self.size * self.stations):
             # With no room to keep all of f, derivatives recompute it between checkpoints.
             frugal = jax.custom_jvp(plain)
             frugal.defjvp(lambda x, change: jax.jvp(self.by_levels, x, change))
             return frugal(loads)
-        return _kernel.differentiable(
+        return native_loops.differentiable(
             plain,
             lambda x: kernel(lambda x, path: self._loop(x, path, True))(x, self._path()),
             lambda x, change: kernel(tangent)(x, change, self._path()),

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, namespace, shift
+from qjax._core.arrays import Values, namespace, shift
 
 # Index tables up to this size are constants of the program, which then compiles sooner. Larger
 # ones would swell it, and are computed as it runs.

@@ -30,9 +30,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from qjax import _limits
-from qjax._arrays import Values, constant, is_traced, namespace, split_power
-from qjax._inputs import Checks, no_message
+from qjax._core import size_limits
+from qjax._core.arrays import Values, constant, is_traced, namespace, split_power
+from qjax._core.validate import Checks, no_message
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import saddle_point
 from qjax.bcmp._lattice.operators import SMALL_TABLE, Lattice
@@ -83,16 +83,16 @@ def widths(net: Network) -> dict[int, int]:
     return {i: _width(net, i) for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()}
 
 
-def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> _limits.Cost:
+def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> size_limits.Cost:
     """What it takes to convolve the stations of the `ProductForm` with these arguments."""
     bounds, terms = lattice_bounds(net, reach), widths(net).values()
     cells, axes = math.prod(bound + 1 for bound in bounds), sum(bound > 0 for bound in bounds)
     stations, width = len(net.servers), max([width, *terms])
     limited = [b for b, c in zip(bounds, _chains.chains_of(net), strict=True) if not c.closed]
     through_delays = sum(bound**2 for bound in limited) if len(terms) < stations else 0
-    return _limits.Cost(
-        f"its {_limits.figure(cells)} population vectors, with up to "
-        f"{_limits.figure(width + 1)} servers or rates at a station,",
+    return size_limits.Cost(
+        f"its {size_limits.figure(cells)} population vectors, with up to "
+        f"{size_limits.figure(width + 1)} servers or rates at a station,",
         _chains.TOO_LARGE,
         cells * (5 * stations + 2 * width + 8 * axes) + 8 * stations * width,
         work=(cells * (axes + 1) + 100) * 3 * (sum(terms) + stations * axes) + through_delays,
@@ -156,7 +156,7 @@ class ProductForm:
         self.widths = widths(net)
         bounds = lattice_bounds(net, reach)
         self.width = max([width, *self.widths.values()])
-        _limits.require_room(*cost(net, width, reach))
+        size_limits.require_room(*cost(net, width, reach))
         final = _chains.final_factor(net)
         bounded = [k for k, chain in enumerate(self.chains) if chain.bound is not None]
         self.lattice = Lattice(bounds, jnp.asarray(final > 0), bounded)

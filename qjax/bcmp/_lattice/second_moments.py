@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._kernel import kernel, put, row, total
+from qjax._core.native_loops import kernel, put, row, total
 from qjax.bcmp import _chains
 from qjax.bcmp._model import Network
 

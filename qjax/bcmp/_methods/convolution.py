@@ -22,9 +22,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits
-from qjax._inputs import Checks
-from qjax._limits import Cost
+from qjax._core import size_limits
+from qjax._core.size_limits import Cost
+from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import product_form
 from qjax.bcmp._lattice.operators import Lattice
@@ -214,7 +214,7 @@ def second_moments(net: Network, load: jax.Array, think: jax.Array) -> SecondMom
     """See `ExactAlgorithm.second_moments`."""
     form, stations, checks = ProductForm(net, load, think), len(load), Checks()
     # Another algorithm may call this one for its derivatives, without having asked its cost.
-    _limits.require_room(*second_moments_cost(net))
+    size_limits.require_room(*second_moments_cost(net))
     first, second = _factorial_moments(form, checks)
     row = np.full(stations + 1, len(form.widths))
     for position, i in enumerate(i for members, _ in form.groups([*form.widths]) for i in members):

@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 
 import jax
 
-from qjax._arrays import Values
-from qjax._inputs import Checks
-from qjax._limits import Cost
+from qjax._core.arrays import Values
+from qjax._core.size_limits import Cost
+from qjax._core.validate import Checks
 from qjax.bcmp._model import Network
 
 COVARIANCE_REMEDY = "Take single moments with bcmp.moment, or merge stations or classes."

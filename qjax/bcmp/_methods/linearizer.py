@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._inputs import Checks
-from qjax._limits import Cost
+from qjax._core.size_limits import Cost
+from qjax._core.validate import Checks
 from qjax.bcmp._methods import schweitzer
 from qjax.bcmp._methods.interface import Means
 from qjax.bcmp._methods.schweitzer import Equations, Inputs

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._inputs import Checks
-from qjax._limits import Cost
+from qjax._core.size_limits import Cost
+from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import second_moments as recursion_of_pairs
 from qjax.bcmp._lattice.mean_values import MeanValueRecursion

@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import ratio
-from qjax._errors import ModelError
-from qjax._fixed_point import fixed_point
-from qjax._inputs import Checks
-from qjax._limits import Cost
+from qjax._core.arrays import ratio
+from qjax._core.errors import ModelError
+from qjax._core.fixed_point import fixed_point
+from qjax._core.size_limits import Cost
+from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._methods.interface import Means
 from qjax.bcmp._methods.slowdown import slowdown

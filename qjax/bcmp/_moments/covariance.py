@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits
+from qjax._core import size_limits
 from qjax.bcmp import _chains, _methods, _rules
 from qjax.bcmp._methods.interface import COVARIANCE_REMEDY
 from qjax.bcmp._model import Network
@@ -50,7 +50,7 @@ def load_sensitivity(net: Network) -> tuple[jax.Array, jax.Array, jax.Array]:
     """
     checks, traffic = _rules.check(net)
     size, chain = net.service_time.size + len(net.chains), np.array(net.chains)
-    _limits.require_room(
+    size_limits.require_room(
         f"the covariances of {size:,} queue lengths", COVARIANCE_REMEDY, 6 * size**2
     )
     first, second = _methods.for_second_moments(net).second_moments(net, *chain_loads(net, traffic))

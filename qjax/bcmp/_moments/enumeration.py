@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qjax import _limits, _states
-from qjax._arrays import Values, is_traced, namespace, split_power
+from qjax._core import count_vectors, size_limits
+from qjax._core.arrays import Values, is_traced, namespace, split_power
 from qjax.bcmp import _chains, _rules, _traffic
 from qjax.bcmp._lattice.product_form import running_product
 from qjax.bcmp._model import Network
@@ -45,16 +45,16 @@ def list_counts(
         cells = place[live & (np.array(net.chains) == label)]
         if chain.bound is not None and len(cells):
             blocks.append((cells, chain.bound, whole and chain.closed))
-    size = math.prod(_states.simplex_size(len(c) - full, most) for c, most, full in blocks)
-    _limits.require_room(
-        f"listing its {_limits.figure(size)} states", remedy, 12 * size * live.size
+    size = math.prod(count_vectors.simplex_size(len(c) - full, most) for c, most, full in blocks)
+    size_limits.require_room(
+        f"listing its {size_limits.figure(size)} states", remedy, 12 * size * live.size
     )
     listed = [
-        (_states.compositions if full else _states.simplex)(len(cells), most)
+        (count_vectors.compositions if full else count_vectors.simplex)(len(cells), most)
         for cells, most, full in blocks
     ]
     counts = np.zeros((size, live.size), np.int32)
-    counts[:, np.concatenate([cells for cells, *_ in blocks])] = _states.product(listed)
+    counts[:, np.concatenate([cells for cells, *_ in blocks])] = count_vectors.product(listed)
     return counts.reshape(size, *live.shape)
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, Values, device, host, is_traced, namespace
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, Values, device, host, is_traced, namespace
+from qjax._core.errors import ModelError
 from qjax.bcmp import _rules
 from qjax.bcmp._lattice.product_form import SMALLEST_SUM, normalize
 from qjax.bcmp._model import Network
@@ -143,7 +143,7 @@ def moment(net: Network, powers: ArrayLike) -> jax.Array:
     terms = {(0,) * stations * classes: 1.0}
     for at, power in np.ndenumerate(given):
         cells = np.atleast_1d(np.arange(stations * classes).reshape(shape)[at])
-        for _ in range(_inputs.index("An entry of powers", power, 65)):
+        for _ in range(validate.index("An entry of powers", power, 65)):
             grown: dict[tuple[int, ...], float] = {}
             for orders, factor in terms.items():
                 grown[orders] = grown.get(orders, 0.0) + factor * sum(orders[c] for c in cells)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from qjax._arrays import Values, host, is_traced, namespace, untraced
+from qjax._core.arrays import Values, host, is_traced, namespace, untraced
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice.operators import Lattice
 from qjax.bcmp._lattice.product_form import lattice_bounds

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from qjax._arrays import Values
+from qjax._core.arrays import Values
 from qjax.bcmp import _rules
 from qjax.bcmp._lattice.product_form import ProductForm, Series, series_derivative
 from qjax.bcmp._model import Network

@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
-from qjax import _inputs, _limits
-from qjax._arrays import Values, host, namespace
+from qjax._core import size_limits, validate
+from qjax._core.arrays import Values, host, namespace
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice.operators import Lattice
 from qjax.bcmp._model import Network
@@ -38,7 +38,7 @@ class OneStation:
     def __init__(self, net: Network, station: int, by_class: bool, cutoff: int | None) -> None:
         self._net, self._by_class = net, by_class
         stations = len(net.service_time)
-        self._station = _inputs.index("station", station, stations)
+        self._station = validate.index("station", station, stations)
         self._only = np.arange(stations) == self._station
         self._cutoff = cutoff = truncation.choose(net, self._only, cutoff)
         if by_class:
@@ -47,7 +47,7 @@ class OneStation:
             self.points = enumeration.list_counts(net, live, cutoff, False, remedy)[:, 0]
         else:
             most = cutoff + sum(chain.bound or 0 for chain in _chains.chains_of(net))
-            _limits.require_room(f"{most:,} queue lengths", "Pass a lower cutoff.", 16 * most)
+            size_limits.require_room(f"{most:,} queue lengths", "Pass a lower cutoff.", 16 * most)
             self.points = np.arange(most + 1)
         self._present = self.points.sum(1) if by_class else self.points
 

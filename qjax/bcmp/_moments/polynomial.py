@@ -5,8 +5,8 @@ import math
 import jax
 import numpy as np
 
-from qjax import _inputs, _limits, _states
-from qjax._arrays import Values, is_traced, namespace
+from qjax._core import count_vectors, size_limits, validate
+from qjax._core.arrays import Values, is_traced, namespace
 from qjax.bcmp import _chains
 from qjax.bcmp._model import Network
 from qjax.bcmp._moments import state_functions
@@ -29,7 +29,7 @@ def _differences(orders: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarra
         rows, points, entries = (np.repeat(x, options, 0) for x in (rows, points, entries))
         entries = entries * signed[points[:, cell], back]
         points[:, cell] -= back
-    return rows, _states.simplex_rank(points, degree), entries
+    return rows, count_vectors.simplex_rank(points, degree), entries
 
 
 class NewtonSeries:
@@ -37,20 +37,20 @@ class NewtonSeries:
 
     def __init__(self, net: Network, phi: state_functions.Polynomial) -> None:
         self._net = net
-        self._degree = _inputs.index("degree", phi.degree, _HIGHEST_DEGREE + 1)
+        self._degree = validate.index("degree", phi.degree, _HIGHEST_DEGREE + 1)
         self._live = live_cells(net)[:-1]
         stations = len(self._live)
         given = range(stations) if phi.stations is None else np.atleast_1d(phi.stations)
-        named = [_inputs.index("An entry of stations", i, stations) for i in given]
+        named = [validate.index("An entry of stations", i, stations) for i in given]
         self._cells = self._live & np.isin(np.arange(stations), named)[:, None]
         cells = int(self._cells.sum())
-        size = _states.simplex_size(cells, self._degree)
-        _limits.require_room(
-            f"a polynomial of {_limits.figure(size)} terms",
+        size = count_vectors.simplex_size(cells, self._degree)
+        size_limits.require_room(
+            f"a polynomial of {size_limits.figure(size)} terms",
             "Name the stations that Φ depends on, or lower its degree.",
-            4 * self._live.size * (_states.simplex_size(2 * cells, self._degree) + 4 * size),
+            4 * self._live.size * (count_vectors.simplex_size(2 * cells, self._degree) + 4 * size),
         )
-        self._simplex = _states.simplex(cells, self._degree)
+        self._simplex = count_vectors.simplex(cells, self._degree)
         self._orders = np.zeros((size, *self._live.shape), np.int32)
         self._orders[:, self._cells] = self._simplex
         self._factorials = np.cumprod([1.0, *range(1, self._degree + 1)])[self._simplex].prod(1)
@@ -95,7 +95,7 @@ class NewtonSeries:
         for counts, orders in zip(probes[:, self._cells].T, self._simplex.T, strict=True):
             steps = (counts[:, None] - np.arange(self._degree)) / np.arange(1, self._degree + 1)
             choose *= np.cumprod(np.column_stack([np.ones(len(probes)), steps]), 1)[:, orders]
-        checks = _inputs.Checks()
+        checks = validate.Checks()
         checks.refuse(
             ~(abs(choose @ series - flat[size:]) <= 1e-13 * (abs(choose) @ bulk)).all(1),
             lambda k: (

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import Values, host, is_traced, namespace
-from qjax._counts import explain, with_counts
-from qjax._errors import ModelError
+from qjax._core.arrays import Values, host, is_traced, namespace
+from qjax._core.count_guard import explain, with_counts
+from qjax._core.errors import ModelError
 
 # Takes the counts, and if it has a second argument, the network too.
 Function = Callable[..., Any]

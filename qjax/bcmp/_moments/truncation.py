@@ -9,9 +9,9 @@ import math
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import Values, is_traced, known, namespace, untraced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import Values, is_traced, known, namespace, untraced
+from qjax._core.errors import ModelError
 from qjax.bcmp import _chains, _traffic
 from qjax.bcmp._model import Network
 from qjax.bcmp._solve import _solve
@@ -62,7 +62,7 @@ def _known_tilts(net: Network, stations: np.ndarray) -> tuple[Values, Values, Va
 def choose(net: Network, stations: np.ndarray, cutoff: int | None) -> int:
     """How many customers of the unlimited chains to count at `stations` (M,)."""
     if cutoff is not None:
-        cutoff = _inputs.count("cutoff", cutoff)
+        cutoff = validate.count("cutoff", cutoff)
     if not unlimited_classes(net).any():
         return 0
     if cutoff is not None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _limits
+from qjax._core import size_limits
 from qjax.control import _space
 
 _LEAF = 48
@@ -32,7 +32,7 @@ def ordering(links: np.ndarray, population: int) -> np.ndarray:
     """
     links = links | links.T
     order, numbers, work = _dissect(links.tobytes(), len(links), population)
-    _limits.require_room(_space.size(len(links), population), _space.REMEDY, numbers, work)
+    size_limits.require_room(_space.size(len(links), population), _space.REMEDY, numbers, work)
     return order
 
 
@@ -45,7 +45,7 @@ def _dissect(pattern: bytes, servers: int, population: int) -> tuple[np.ndarray,
     space, size = _space.space(servers, population), _space.size(servers, population)
     count = len(space.states)
     numbers, work = _MOVE * len(space.up) * int(links.sum()), 0
-    _limits.require_room(size, _space.REMEDY, numbers)
+    size_limits.require_room(size, _space.REMEDY, numbers)
     if servers <= 2:
         return np.arange(count), numbers, work
     source, target = (space.up[:, ends].ravel() for ends in np.nonzero(links))
@@ -66,7 +66,7 @@ def _dissect(pattern: bytes, servers: int, population: int) -> tuple[np.ndarray,
         front = len(block) + border
         numbers += _ENTRY * (front**2 - border**2)
         work += (front**3 - border**3) * 2 // (3 * _BLAS)
-        _limits.require_room(f"just a part of {size}", _space.REMEDY, numbers, work)
+        size_limits.require_room(f"just a part of {size}", _space.REMEDY, numbers, work)
     return np.concatenate(blocks[::-1]), numbers, work
 
 

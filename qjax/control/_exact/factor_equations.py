@@ -11,8 +11,8 @@ References:
 
 import numpy as np
 
-from qjax import _limits
-from qjax._errors import ModelError
+from qjax._core import size_limits
+from qjax._core.errors import ModelError
 from qjax.control import _space
 from qjax.control._chain import MOST_RESIDUAL
 from qjax.control._model import Network
@@ -30,7 +30,7 @@ def solve_equations(net: Network, f: np.ndarray) -> np.ndarray:
     count = int(busy.sum())
     # The widest cut through the states holds about this many unknowns, and fills in completely.
     cut = min(count, count * servers // (net.population + 1)) if servers > 2 else 2
-    _limits.require_room(
+    size_limits.require_room(
         f"equations (31)–(33) for {_space.size(servers, net.population)}",
         'Use method="poisson".',
         numbers=20 * count * int((q > 0).sum()) + 2 * min(count**2, 20 * cut**2),

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._errors import ModelError, suggest
+from qjax._core import validate
+from qjax._core.errors import ModelError, suggest
 from qjax.control._model import Network, check_rates, rate_table, require_untraced
 from qjax.control._policies.box import Box
 from qjax.control._policies.bracket import Best, Bracket
@@ -103,7 +103,7 @@ def known_table(net: Network, name: str, value: Any) -> np.ndarray:
     """A concrete (S, M) table of rates."""
     table = rate_table(net, name, value)
     require_untraced(name, table)
-    check_rates(net, f"{name}: the rate", table, _inputs.Checks())
+    check_rates(net, f"{name}: the rate", table, validate.Checks())
     return table
 
 
@@ -112,7 +112,7 @@ def box(net: Network, low: Any, high: Any) -> Box:
     if low is None or high is None:
         raise ModelError(f"{'low' if low is None else 'high'} is missing. Give both bounds.")
     low, high = rate_table(net, "low", low), rate_table(net, "high", high)
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         low > high,
         lambda n, k: (
             f"low is above high for {net._entry(n, k)}: {low[n, k]:g} and {high[n, k]:g}. "
@@ -138,7 +138,7 @@ def choices(net: Network, low: Any, high: Any, actions: Any) -> Choices:
         found = Vectors(array, busy)
     else:
         raise ModelError(f"actions has shape {array.shape}, for {busy.shape[1]} servers. {_FORMS}")
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         np.isnan(found.nearest(np.zeros(busy.shape))).any(1),
         lambda n: (
             f"Every action gives a busy server the rate 0 in state {label(net.states[n])}. Add "
@@ -151,12 +151,12 @@ def choices(net: Network, low: Any, high: Any, actions: Any) -> Choices:
 def _rates(name: str, value: Any) -> np.ndarray:
     require_untraced(name, value)
     try:
-        array = np.atleast_1d(_inputs.floats(name, value))
+        array = np.atleast_1d(validate.floats(name, value))
     except ModelError:
         raise ModelError(f"{name} is not a regular array of numbers. {_FORMS}") from None
     if array.size == 0:
         raise ModelError(f"{name} is empty. {_FORMS}")
-    _inputs.Checks().nonnegative(array, lambda *_: f"A rate in {name}")
+    validate.Checks().nonnegative(array, lambda *_: f"A rate in {name}")
     return array
 
 
@@ -166,7 +166,7 @@ def _by_server(net: Network, actions: Mapping[Any, Any]) -> list[np.ndarray]:
         if isinstance(key, str) and key not in names:
             hint = suggest(key, names) if names else "Number the servers from 0."
             raise ModelError(f"actions has the key {key!r}, which is not a server. {hint}")
-        k = names.index(key) if key in names else _inputs.index("A key of actions", key, servers)
+        k = names.index(key) if key in names else validate.index("A key of actions", key, servers)
         levels[k] = np.unique(_rates(f"actions for {net._server(k)}", value))
     for k in range(servers):
         if k not in levels:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _descent, _inputs
-from qjax._arrays import untraced
+from qjax import _descent
+from qjax._core import validate
+from qjax._core.arrays import untraced
 from qjax.control import _cost
 from qjax.control._chain import CRITERIA
 from qjax.control._model import Network, concrete
@@ -58,7 +59,7 @@ def optimize(
     The other arguments are those of `policy_iteration` and of `qjax.optimize.minimize`.
     """
     net = concrete(net, "control.optimize")
-    criterion = _inputs.choice("criterion", criterion, CRITERIA)
+    criterion = validate.choice("criterion", criterion, CRITERIA)
     with untraced(net):
         box = action_sets.box(net, low, high)
         x, low, high = first_policy(net, box, start), box.low, box.high
@@ -99,7 +100,7 @@ def _by_queue(
     count = gather(np.add, 1.0, 0.0)
     least = gather(np.maximum, low, 0.0)
     most = np.where(count > 0, gather(np.minimum, high, np.inf), 0.0)
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         least > most,
         lambda j, k: (
             f"No one rate of {net._server(k)} meets the bounds of all states where it has {j} "

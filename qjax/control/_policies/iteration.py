@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import untraced
+from qjax._core import validate
+from qjax._core.arrays import untraced
 from qjax._ctmc.censored_lu import IllConditionedError
 from qjax.control import _cost
 from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, Poisson
@@ -89,8 +89,8 @@ def policy_iteration(
     4.000000 2.0 True
     """
     net = concrete(net, "Policy iteration")
-    criterion = _inputs.choice("criterion", criterion, CRITERIA)
-    max_steps = _inputs.count("max_steps", max_steps)
+    criterion = validate.choice("criterion", criterion, CRITERIA)
+    max_steps = validate.count("max_steps", max_steps)
     with untraced(net), np.errstate(all="ignore"):
         choices = action_sets.choices(net, low, high, actions)
         states = net.states
@@ -173,8 +173,8 @@ def first_policy(net: Network, choices: action_sets.Choices, start: Any) -> np.n
         return choices.nearest(np.asarray(net.rates))
     rates = action_sets.known_table(net, "start", start)
     allowed = choices.nearest(rates)
-    _inputs.Checks().refuse(
-        (abs(allowed - rates) > _inputs.ROUNDING * rates).any(1),
+    validate.Checks().refuse(
+        (abs(allowed - rates) > validate.ROUNDING * rates).any(1),
         lambda n: (
             f"start has the rates {label(rates[n])} in state {label(net.states[n])}, which are "
             f"not allowed. The nearest that are: {label(allowed[n])}."

@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _kernel, _limits
-from qjax._arrays import Values, host, is_traced, untraced
-from qjax._errors import ModelError
-from qjax._inputs import no_message
-from qjax._kernel import kernel, row
+from qjax._core import native_loops, size_limits
+from qjax._core.arrays import Values, host, is_traced, untraced
+from qjax._core.errors import ModelError
+from qjax._core.native_loops import kernel, row
+from qjax._core.validate import no_message
 from qjax.control._cost import Cost
 from qjax.control._model import Network, check
 from qjax.control._sample_paths import simulation
@@ -79,7 +79,7 @@ def _effects(
         state, server = event
         mu, own = row(rates, state), servers == server
         others = jnp.where(own, 0.0, mu * w)
-        rest = row(cost, state) - _kernel.total(others)
+        rest = row(cost, state) - native_loops.total(others)
         return jnp.where(own, rest / row(mu, server), w), jnp.where(own, rest, others)
 
     states = jax.lax.scan(forward, first, events)[1]
@@ -166,7 +166,7 @@ def pooled(path: Path, cost: Cost, rates: Any, mean_stays: bool) -> Estimate:
     simulation.require_room(path.server.size, servers)
     # Any routing serves: the network only lists the states and checks the rates.
     net = Network(np.roll(np.eye(servers), 1, 1), path.population, rates)
-    _limits.require_room(
+    size_limits.require_room(
         f"estimates for {len(net.states):,} states",
         "Use fewer replications, servers or customers.",
         3 * replications * batches * len(net.states) * (servers + 2),

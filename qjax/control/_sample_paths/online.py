@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import host, ratio, untraced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import host, ratio, untraced
+from qjax._core.errors import ModelError
 from qjax.control._chain import CRITERIA
 from qjax.control._cost import Cost, batched
 from qjax.control._model import Network, concrete, require_untraced
@@ -96,9 +96,12 @@ def online_policy_iteration(
     4.00 2.0
     """
     net = concrete(net, "Online policy iteration")
-    criterion = _inputs.choice("criterion", criterion, CRITERIA)
-    events, iterations = _inputs.count("events", events, 2), _inputs.count("iterations", iterations)
-    share = _inputs.floats("exploration", exploration)
+    criterion = validate.choice("criterion", criterion, CRITERIA)
+    events, iterations = (
+        validate.count("events", events, 2),
+        validate.count("iterations", iterations),
+    )
+    share = validate.floats("exploration", exploration)
     require_untraced("exploration or seed", share, seed)
     if share.ndim or not 0 <= share <= 1:
         raise ModelError(f"exploration is {exploration!r}. Give one number from 0 to 1.")

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _pytree
-from qjax._arrays import ArrayLike, Values, is_traced
-from qjax._errors import ModelError
+from qjax._core import pytree, validate
+from qjax._core.arrays import ArrayLike, Values, is_traced
+from qjax._core.errors import ModelError
 
 
-class Path(_pytree.Model):
+class Path(pytree.Model):
     """L service completions of a closed network of M servers, from `simulate` or from a log.
 
     R replications put one more axis in front of each array.
@@ -31,7 +31,7 @@ class Path(_pytree.Model):
     server: Values
     destination: Values
     duration: Values
-    population: int = _pytree.static()
+    population: int = pytree.static()
 
     def __init__(
         self, start: ArrayLike, server: ArrayLike, destination: ArrayLike, duration: ArrayLike
@@ -41,13 +41,13 @@ class Path(_pytree.Model):
                 "The path is traced, so its events cannot be checked. Build the Path outside the "
                 "traced function, and pass it in."
             )
-        duration = _inputs.floats("duration", duration)
+        duration = validate.floats("duration", duration)
         if duration.ndim not in (1, 2) or duration.size == 0:
             raise ModelError(
                 f"duration has shape {duration.shape}. Give shape (events,) or (replications, "
                 "events), with at least one event."
             )
-        checks = _inputs.Checks()
+        checks = validate.Checks()
         checks.nonnegative(duration, lambda *at: f"duration{list(at)}")
         checks.refuse(
             ~duration.any(-1),
@@ -95,8 +95,8 @@ class Path(_pytree.Model):
 
 
 def _whole(name: str, value: ArrayLike, limit: int, wanted: str) -> np.ndarray:
-    array = _inputs.floats(name, value)
-    _inputs.Checks().refuse(
+    array = validate.floats(name, value)
+    validate.Checks().refuse(
         ~((array >= 0) & (array < limit) & (array == np.round(array))),
         lambda *at: f"{name}{list(at) or ''} is {array[at]:g}. Give {wanted}.",
     )

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs, _limits
-from qjax._arrays import ArrayLike, host, is_traced, untraced
-from qjax._errors import ModelError
-from qjax._kernel import kernel, row
+from qjax._core import size_limits, validate
+from qjax._core.arrays import ArrayLike, host, is_traced, untraced
+from qjax._core.errors import ModelError
+from qjax._core.native_loops import kernel, row
 from qjax.control._model import Network, check, require_network
 from qjax.control._sample_paths.path import Path, without_derivative
 from qjax.control._space import Space
@@ -29,8 +29,8 @@ def after(space: Space, state: jax.Array, server: jax.Array, destination: jax.Ar
 
 def require_room(events: int, servers: int) -> None:
     """Refuse a path too long to hold, together with what its estimate needs."""
-    _limits.require_room(
-        f"a path of {_limits.figure(events)} events",
+    size_limits.require_room(
+        f"a path of {size_limits.figure(events)} events",
         "Use fewer events or replications.",
         events * (8 + 2 * servers),
     )
@@ -41,7 +41,7 @@ def seed_key(seed: Any) -> jax.Array:
     kind = getattr(seed, "dtype", None)
     if kind is not None and jax.dtypes.issubdtype(kind, jax.dtypes.prng_key) and seed.ndim == 0:
         return seed
-    return jax.random.key(seed if is_traced(seed) else _inputs.count("seed", seed))
+    return jax.random.key(seed if is_traced(seed) else validate.count("seed", seed))
 
 
 def _thresholds(weights: jax.Array) -> jax.Array:
@@ -110,9 +110,9 @@ def simulate(
     """
     require_network(net)
     checks = check(host(net))
-    events = _inputs.count("events", events, 1)
+    events = validate.count("events", events, 1)
     if replications is not None:
-        replications = _inputs.count("replications", replications, 1)
+        replications = validate.count("replications", replications, 1)
     servers = net.states.shape[1]
     require_room(events * (replications or 1), servers)
     if is_traced(start):

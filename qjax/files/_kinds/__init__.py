@@ -2,7 +2,7 @@
 
 import importlib
 
-from qjax._errors import ModelError, suggest
+from qjax._core.errors import ModelError, suggest
 from qjax.files._family import Family
 
 # A module loads when a file of its kind is read, so no command pays for the other solvers.

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import jax
 
-from qjax import _limits
+from qjax._core import size_limits
 from qjax.loss._methods.convolution import Convolution
 from qjax.loss._methods.enumeration import Enumeration
 from qjax.loss._methods.kaufman_roberts import KaufmanRoberts
@@ -33,7 +33,7 @@ class Algorithm(Protocol):
         """Whether it can solve a part of this structure. No rate is read."""
 
     @staticmethod
-    def cost(part: Part, order: int) -> _limits.Cost:
+    def cost(part: Part, order: int) -> size_limits.Cost:
         """The memory and the work for moments up to `order`."""
 
     def used(self, row: int) -> jax.Array:
@@ -56,4 +56,4 @@ def candidates(net: Network, part: Part) -> list[type[Algorithm]]:
 
 def choose(net: Network, part: Part, order: int = 1) -> Algorithm:
     """Run the algorithm with the least work that fits in memory, for moments up to `order`."""
-    return _limits.cheapest({a: a.cost(part, order) for a in candidates(net, part)})(net, part)
+    return size_limits.cheapest({a: a.cost(part, order) for a in candidates(net, part)})(net, part)

@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _scan
-from qjax._limits import Cost
+from qjax._core import checkpointed_scan
+from qjax._core.size_limits import Cost
 from qjax.loss import _weights
 from qjax.loss._methods.lattice import Lattice
 from qjax.loss._model import Network
@@ -96,7 +96,9 @@ class Convolution(Lattice):
             return total + weight[:, None] * (moved * power(levels(x) - after)), None
 
         length = self.part.most[i] + 1
-        return _scan.scan(add, jnp.zeros_like(table), (jnp.arange(length), weights[:length]))[0]
+        return checkpointed_scan.scan(
+            add, jnp.zeros_like(table), (jnp.arange(length), weights[:length])
+        )[0]
 
     def _sums(self, factors: jax.Array) -> jax.Array:
         """For each column c, each cell's sum of weight(x)·Π_i factors[i, x_i, c]. Shape (C, S)."""

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits
-from qjax._arrays import Values, device, host, namespace, untraced
-from qjax._limits import Cost
-from qjax._states import simplex_size
+from qjax._core import size_limits
+from qjax._core.arrays import Values, device, host, namespace, untraced
+from qjax._core.count_vectors import simplex_size
+from qjax._core.size_limits import Cost
 from qjax.loss import _reduction, _weights
 from qjax.loss._model import Network, check, explain_nan, require_network
 from qjax.loss._reduction import TOO_LARGE, Part
@@ -59,8 +59,8 @@ def _numbers(part: Part, size: int, order: int) -> int:
 
 
 def _require_room(part: Part, size: int, words: str) -> None:
-    _limits.require_room(
-        f"{words} {_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order=1)
+    size_limits.require_room(
+        f"{words} {size_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order=1)
     )
 
 
@@ -124,7 +124,7 @@ class Enumeration:
         size = estimate(part)
         work = size * len(part.services) * (8 + len(part.services) ** (order - 1) // 4)
         return Cost(
-            f"about {_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order), work
+            f"about {size_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order), work
         )
 
     def __init__(self, net: Network, part: Part) -> None:

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _limits
-from qjax._errors import ModelError
-from qjax._fixed_point import fixed_point
+from qjax._core import size_limits
+from qjax._core.errors import ModelError
+from qjax._core.fixed_point import fixed_point
 from qjax.loss._model import Network, arrivals_vary, departures_vary
 from qjax.loss._reduction import ever_fit, in_common_unit
 
@@ -67,7 +67,7 @@ def measure(net: Network) -> tuple[jax.Array, jax.Array]:
             "Remove states, sources and the factors, or solve the model exactly."
         )
     needs, capacity, fits = _in_common_units(net)
-    _limits.require_room(
+    size_limits.require_room(
         f"the erlang method on {len(needs):,} resources",
         "Drop resources that seldom block, or use coarser units.",
         12 * len(needs) * (len(needs) + needs.shape[1] + _window(capacity)),

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import ratio
-from qjax._kernel import kernel, put, row
-from qjax._limits import Cost
+from qjax._core.arrays import ratio
+from qjax._core.native_loops import kernel, put, row
+from qjax._core.size_limits import Cost
 from qjax.loss import _weights
 from qjax.loss._methods.lattice import Lattice
 from qjax.loss._model import Network

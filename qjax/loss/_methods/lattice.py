@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._limits import figure
+from qjax._core.size_limits import figure
 from qjax.loss._model import Network
 from qjax.loss._reduction import Part
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _inputs, _limits
-from qjax._arrays import known, untraced
-from qjax._errors import ModelError
+from qjax._core import size_limits, validate
+from qjax._core.arrays import known, untraced
+from qjax._core.errors import ModelError
 from qjax.loss import _methods, _reduction
 from qjax.loss._model import Network, require_network
 from qjax.loss._reduction import Part
@@ -21,13 +21,13 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
     A smaller capacity only removes states, so each row is a partial sum of the same weights.
     """
     require_network(net)
-    resource = _inputs.index("resource", resource, len(net.capacity))
-    most, values = _inputs.count("most", most), known(net)
+    resource = validate.index("resource", resource, len(net.capacity))
+    most, values = validate.count("most", most), known(net)
     if values is None:
         raise ModelError("Sizing a resource needs concrete rates. Call it outside jit and vmap.")
     needs = net.requirements[resource]
-    _limits.require_room(
-        f"{_limits.figure(most + 1)} capacities", "Try fewer.", 8 * (most + 1) * len(needs)
+    size_limits.require_room(
+        f"{size_limits.figure(most + 1)} capacities", "Try fewer.", 8 * (most + 1) * len(needs)
     )
     wide = values.replace(capacity=(*net.capacity[:resource], most, *net.capacity[resource + 1 :]))
     with untraced(wide):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qjax._errors import TooLargeError
+from qjax._core.errors import TooLargeError
 
 Point = tuple[int, ...]
 # The normal and then the offset, with no common factor: normal·x <= offset.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike
-from qjax._errors import ModelError, suggest
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike
+from qjax._core.errors import ModelError, suggest
 from qjax.loss import _model
 from qjax.loss._model import Network, arrivals_vary, concrete, departures_vary
 from qjax.loss._planning.by_capacity import blocking_by_capacity
@@ -65,7 +65,7 @@ class UnreachableError(ModelError):
 
 def _revenue(revenue: ArrayLike, net: Network) -> np.ndarray:
     values = by_service("revenue", revenue, net)
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         np.isinf(values), lambda i: f"revenue[{i}] is {values[i]}. Give a finite number."
     )
     return values
@@ -87,7 +87,7 @@ def revenue_bound(
     net = concrete(net, "revenue_bound")
     space, revenue = support(net, "revenue_bound"), _revenue(revenue, net)
     offered = by_service("offered", offered, net)
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         offered < 0, lambda i: f"offered[{i}] is {offered[i]:g}. Give 0 or more, or inf."
     )
     gain, shared = np.maximum(revenue, 0) * net.service_rate, space.bounded
@@ -133,7 +133,7 @@ def maximize_revenue(
     net = concrete(net, "maximize_revenue")
     revenue = _revenue(revenue, net)
     low, high = by_service("low", low, net), by_service("high", high, net)
-    checks = _inputs.Checks()
+    checks = validate.Checks()
     checks.nonnegative(low, lambda i: f"low[{i}]")
     checks.nonnegative(high, lambda i: f"high[{i}]")
     checks.refuse(
@@ -225,7 +225,7 @@ def _resource(net: Network, resource: int | str) -> int:
     if not net.capacity:
         raise ModelError("The network has no resources. Give it requirements and a capacity.")
     if not isinstance(resource, str):
-        return _inputs.index("resource", resource, len(net.capacity))
+        return validate.index("resource", resource, len(net.capacity))
     names = net.resource_names or ()
     if resource not in names:
         remedy = suggest(resource, names) if names else "Give its index."
@@ -245,7 +245,7 @@ def least_capacity(net: Network, resource: int | str, target: ArrayLike) -> int:
     """
     net = concrete(net, "least_capacity")
     k, target = _resource(net, resource), by_service("target", target, net)
-    _inputs.Checks().refuse(
+    validate.Checks().refuse(
         (target <= 0) | (target > 1),
         lambda i: f"target[{i}] is {target[i]:g}. Give a probability above 0 and at most 1.",
     )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qjax._errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, TooLargeError
 from qjax.loss._methods.enumeration import states
 from qjax.loss._model import Network
 

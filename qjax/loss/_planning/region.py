@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _inputs
-from qjax._arrays import ArrayLike, is_traced, ratio
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING
+from qjax._core import validate
+from qjax._core.arrays import ArrayLike, is_traced, ratio
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING
 from qjax.loss._model import Network, concrete, departures_vary, service
 from qjax.loss._moments import covariance
 from qjax.loss._planning import convex_hull
@@ -68,8 +68,8 @@ def by_service(name: str, value: ArrayLike, net: Network) -> np.ndarray:
     """One plain number for each service."""
     if is_traced(value):
         raise ModelError(f"{name} is traced, but it steers a search. Give plain numbers.")
-    values = _inputs.floats(name, value, (len(net.arrival_rate),))
-    _inputs.Checks().refuse(np.isnan(values), lambda i: f"{name}[{i}] is nan. Give a number.")
+    values = validate.floats(name, value, (len(net.arrival_rate),))
+    validate.Checks().refuse(np.isnan(values), lambda i: f"{name}[{i}] is nan. Give a number.")
     return values
 
 
@@ -153,7 +153,7 @@ def arrival_rates_for(
 
     net = concrete(net, "arrival_rates_for")
     wanted = by_service("throughput", throughput, net)
-    _inputs.Checks().nonnegative(wanted, lambda i: f"throughput[{i}]")
+    validate.Checks().nonnegative(wanted, lambda i: f"throughput[{i}]")
     mean = wanted / net.service_rate
     _require_inside(net, mean)
     # No service carries more than it is offered, so every level ends at 1 or more. That keeps the

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _paths
-from qjax._errors import ModelError, naming
+from qjax._core import key_paths
+from qjax._core.errors import ModelError, naming
 from qjax._text.values import Fault, number, shown
 from qjax.files import ModelFile
 from qjax.optimize._fit import sheet
@@ -175,10 +175,10 @@ class _Table:
                 )
             factor = factor if scaled[2] == "*" else 1 / factor
         try:
-            path = _paths.find(target, self._known, "a parameter or a result")
+            path = key_paths.find(target, self._known, "a parameter or a result")
         except ModelError as error:
             raise self._unknown(header, str(error), mapped) from None
-        names = _paths.split(path)
+        names = key_paths.split(path)
         if path in self._results and names[-1] in _RECORDS and len(names) in (1, 3):
             return
         if path in self._columns:
@@ -244,11 +244,11 @@ class _Table:
             )
 
     def _check_measurement(self, path: str, values: np.ndarray) -> None:
-        header, names = self._headers[path], _paths.split(path)
+        header, names = self._headers[path], key_paths.split(path)
         if (wrong := np.isinf(values)).any():
             raise ModelError(f"{self._cell(wrong, header)} is infinite. Leave the cell empty.")
         # The utilization of a delay station is its number of customers.
-        servers = _paths.join(*names[:2], "servers")
+        servers = key_paths.join(*names[:2], "servers")
         delay = servers in self._known and self._file.value(servers) == math.inf
         is_share = len(names) > 2 and names[2] in _SHARES and not delay
         if is_share and (wrong := values > _LARGEST_SHARE).any():

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _paths, bcmp
+from qjax import bcmp
+from qjax._core import key_paths
 from qjax.files import ModelFile
 
 # With more servers, the chance that all are idle can underflow while it still matters.
@@ -37,7 +38,7 @@ def population_path(
         and largest * copies * len(net.servers) ** 2 * max(finite) <= _MOST_WORK
         and all(path.startswith(("classes.", "stations.")) for path in results)
     )
-    return _paths.join("classes", *(net.class_names or ()), "population") if serves else None
+    return key_paths.join("classes", *(net.class_names or ()), "population") if serves else None
 
 
 class _Weights(NamedTuple):
@@ -105,10 +106,10 @@ def measures(net: bcmp.Network, largest: int) -> dict[str, jax.Array]:
         ("class_utilization", name): utilization,
     }
     return {
-        _paths.join("classes", name, "throughput"): throughput,
-        _paths.join("classes", name, "response_time"): residence.sum(1),
+        key_paths.join("classes", name, "throughput"): throughput,
+        key_paths.join("classes", name, "response_time"): residence.sum(1),
     } | {
-        _paths.join("stations", station, *key): values[:, i]
+        key_paths.join("stations", station, *key): values[:, i]
         for key, values in by_station.items()
         for i, station in enumerate(net.station_names or ())
     }

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax import _paths
-from qjax._errors import ModelError, TooLargeError
+from qjax._core import key_paths
+from qjax._core.errors import ModelError, TooLargeError
 from qjax.files import ModelFile
 from qjax.optimize._fit import load_test
 from qjax.optimize._fit.experiments import Experiments
@@ -47,7 +47,7 @@ def _structure(model_file: ModelFile, paths: Sequence[str]) -> Hashable:
     """All that the file says, but for the numbers at `paths`."""
     document = model_file.document
     for path in paths:
-        *tables, last = _paths.split(path)
+        *tables, last = key_paths.split(path)
         # A default, or a part of a shared number, is not in the document.
         with contextlib.suppress(KeyError, TypeError, ValueError):
             holder = document

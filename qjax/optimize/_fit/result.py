@@ -3,7 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from qjax._wording import approximation_keys
+from qjax._core.wording import approximation_keys
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs, _paths
+from qjax._core import key_paths, validate
+from qjax._core.errors import ModelError, naming
+from qjax._core.wording import NOT_CONVERGED_HERE
 from qjax._descent import NoStartError, Result
-from qjax._errors import ModelError, naming
 from qjax._text.values import number
-from qjax._wording import NOT_CONVERGED_HERE
 from qjax.files import ModelFile
 from qjax.optimize import _goal
 from qjax.optimize._fit import findings
@@ -42,11 +42,11 @@ def run(
     """The body of `fit`."""
     if not isinstance(model_file, ModelFile):
         raise ModelError("fit needs a model file. Give one from files.read or files.from_document.")
-    max_steps = _inputs.count("max_steps", max_steps)
-    decimal = decimal and _inputs.choice("decimal", decimal, tuple(MARKS))
+    max_steps = validate.count("max_steps", max_steps)
+    decimal = decimal and validate.choice("decimal", decimal, tuple(MARKS))
     with naming(model_file.source):
         paths, space = _space(model_file, vary)
-    starts = 2 * len(paths) + 3 if starts is None else _inputs.count("starts", starts, 1)
+    starts = 2 * len(paths) + 3 if starts is None else validate.count("starts", starts, 1)
     data = experiments(model_file, table, columns, decimal)
     for path in paths:
         if path in data.settings:
@@ -94,7 +94,7 @@ def _space(model_file: ModelFile, vary: Any) -> tuple[list[str], Space]:
     ):
         raise ModelError("There is nothing to fit. Name at least one parameter to vary.")
     bounds = {}
-    for name, path in zip(given, _paths.distinct(map(model_file.resolve, given)), strict=True):
+    for name, path in zip(given, key_paths.distinct(map(model_file.resolve, given)), strict=True):
         if model_file.is_count(path):
             raise ModelError(
                 f"{path} is a count, so it cannot be fitted. Set it in the file or by a column, "

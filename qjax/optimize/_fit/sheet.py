@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from qjax._errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, TooLargeError
 from qjax._text import disk
 from qjax._text.values import shown
 from qjax.optimize._fit.numerals import MARKS, Numeral, is_missing, marks_shown, numeral

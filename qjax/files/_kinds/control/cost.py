@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
-from qjax import _paths
-from qjax._arrays import Values
+from qjax._core import key_paths
+from qjax._core.arrays import Values
 from qjax._text.expression import Expression, Vocabulary
 
 
@@ -26,7 +26,7 @@ def parse(text: str, servers: Sequence[str], constants: Sequence[str]) -> Cost:
     """Arithmetic over `queue.NAME`, `rate.NAME`, `busy.NAME` and `constants.NAME`."""
     groups = {"queue": servers, "rate": servers, "busy": servers, "constants": constants}
     words = {
-        _paths.join(group, name): (group, k)
+        key_paths.join(group, name): (group, k)
         for group, names in groups.items()
         for k, name in enumerate(names)
     }

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax import _paths, control
-from qjax._arrays import Values, host, is_traced
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING
+from qjax import control
+from qjax._core import key_paths
+from qjax._core.arrays import Values, host, is_traced
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING
 from qjax.control import Problem
 from qjax.files._family import Covariance, Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.control import tables
@@ -55,7 +56,7 @@ class ControlFamily(Family):
             place = ("servers", name, "rate")
             if "rate" in table and k in tabled:
                 raise ModelError(
-                    f"{_paths.join(*place)} is given, and [rates] covers that server too. Remove "
+                    f"{key_paths.join(*place)} is given, and [rates] covers that server too. Remove "
                     "one of the two."
                 )
             if "rate" in table:
@@ -63,7 +64,7 @@ class ControlFamily(Family):
                 self.parameters.number(place, table["rate"], "rates", cells)
             elif k not in tabled:
                 raise ModelError(
-                    f"{_paths.join(*place)} is missing. Add it, or give the server's rate in each "
+                    f"{key_paths.join(*place)} is missing. Add it, or give the server's rate in each "
                     "state in a [rates] table."
                 )
 
@@ -81,7 +82,7 @@ class ControlFamily(Family):
             ]
             if abs((total := sum(row.values())) - 1) > ROUNDING:
                 raise ModelError(
-                    f"{_paths.join(*place)} sums to {total:.12g}. Make it sum to 1: no customer "
+                    f"{key_paths.join(*place)} sums to {total:.12g}. Make it sum to 1: no customer "
                     "leaves a closed network."
                 )
             self.parameters.row("routing", entries)

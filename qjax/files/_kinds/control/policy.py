@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _limits, _paths, control
-from qjax._errors import ModelError
+from qjax import control
+from qjax._core import key_paths, size_limits
+from qjax._core.errors import ModelError
 from qjax.files._family import NaturalOptimum, Table
 from qjax.files._kinds.control.states import States
 
@@ -26,12 +27,12 @@ class Choices:
         self._bounds = np.full((*states.counts.shape, 2), np.nan)
         for place, state, k, pair in states.entries("bounds", document):
             if pair[0] == 0 and states.counts[state, k]:
-                raise _stopped(_paths.join(*place))
+                raise _stopped(key_paths.join(*place))
             self._bounds[state, k] = pair
         self._levels: dict[int, list[float]] = {}
         for k, (name, table) in enumerate(servers.items()):
             for key in table.keys() & {"bounds", "levels"}:
-                path = _paths.join("servers", name, key)
+                path = key_paths.join("servers", name, key)
                 if not np.isnan(self._bounds[0, k, 0]):
                     raise ModelError(
                         f"{path} is given, and [bounds] covers that server too. Remove one of the "
@@ -47,8 +48,8 @@ class Choices:
         if self._levels and self.free.any():
             names = list(servers)
             raise ModelError(
-                f"{_paths.join('servers', names[min(self._levels)])} has levels, and "
-                f"{_paths.join('servers', names[self.free.argmax()])} has bounds. Use one of the "
+                f"{key_paths.join('servers', names[min(self._levels)])} has levels, and "
+                f"{key_paths.join('servers', names[self.free.argmax()])} has bounds. Use one of the "
                 "two for all servers."
             )
         self.free[list(self._levels)] = True
@@ -63,8 +64,8 @@ class Choices:
             return {"actions": dict(enumerate(levels))}
         # A fixed server's rate depends on the state, so each state needs its own list.
         count = math.prod(map(len, levels))
-        _limits.require_room(
-            f"{_limits.figure(count)} combinations of levels in each of {len(rates):,} states",
+        size_limits.require_room(
+            f"{size_limits.figure(count)} combinations of levels in each of {len(rates):,} states",
             "Give fewer levels, or bounds.",
             3 * count * rates.size,
         )
@@ -112,7 +113,7 @@ def best_policy(
         value=policy.value,
         start_value=float(getattr(control.solve(problem, problem.cost), objective)),
         parameters={
-            _paths.join("rates", state, name): rate
+            key_paths.join("rates", state, name): rate
             for state, row in chosen.items()
             for name, rate in row.items()
         },

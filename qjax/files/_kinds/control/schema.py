@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
 
-from qjax._errors import suggest
+from qjax._core.errors import suggest
 from qjax.files import _schema
 from qjax.files._schema import Fault, Reader, list_of, reads, table_of, whole
 

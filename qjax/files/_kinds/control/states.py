@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from qjax import _limits, _paths, _states
-from qjax._errors import ModelError, TooLargeError
+from qjax._core import count_vectors, key_paths, size_limits
+from qjax._core.errors import ModelError, TooLargeError
 from qjax.files._parameters import Place
 from qjax.files._schema import member
 
@@ -30,17 +30,17 @@ class States:
     """
 
     def __init__(self, servers: list[str], population: int) -> None:
-        size = _states.simplex_size(len(servers) - 1, population)
+        size = count_vectors.simplex_size(len(servers) - 1, population)
         if size * len(servers) > _MAX_CELLS:
             raise TooLargeError(
                 f"The model is too large: {population:,} customers at {len(servers):,} servers "
-                f"make {_limits.figure(size)} states, and the limit for such a file is "
+                f"make {size_limits.figure(size)} states, and the limit for such a file is "
                 f"{_MAX_CELLS // len(servers):,}. Lower the population, or merge servers."
             )
         if population >= 10**9:
             raise ModelError(f"population is {population:,}. Give fewer than a billion.")
         self.servers = {name: k for k, name in enumerate(servers)}
-        self.counts = _states.compositions(len(servers), population)
+        self.counts = count_vectors.compositions(len(servers), population)
         self.names = ["-".join(map(str, state)) for state in self.counts.tolist()]
         self._population = population
 
@@ -52,7 +52,7 @@ class States:
             name = "-".join(str(int(part)) for part in parts)
             if name not in spelled:
                 raise ModelError(
-                    f"{_paths.join(key, word)} is not a state. Give the customers at each of the "
+                    f"{key_paths.join(key, word)} is not a state. Give the customers at each of the "
                     f"{len(self.servers)} servers, {self._population} in all, as in "
                     f"{self.names[0]}."
                 )
@@ -73,7 +73,7 @@ class States:
             return {member(name, self.servers, "server", *place): name for name in row}
         if len(row) != len(self.servers):
             raise ModelError(
-                f"{_paths.join(*place)} is a list of {len(row)}. Give one entry for each of the "
+                f"{key_paths.join(*place)} is a list of {len(row)}. Give one entry for each of the "
                 f"{len(self.servers)} servers, or a table by name."
             )
         return {k: k for k in range(len(row))}
@@ -88,7 +88,7 @@ class States:
         for state, (word, cells) in enumerate(rows):
             if absent := covered - cells.keys():
                 raise ModelError(
-                    f"{_paths.join(key, word)} has no entry for {names[min(absent)]}, which other "
+                    f"{key_paths.join(key, word)} has no entry for {names[min(absent)]}, which other "
                     "states have. Add it."
                 )
             for k, cell in cells.items():

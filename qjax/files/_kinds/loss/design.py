@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _paths, loss
-from qjax._errors import ModelError
+from qjax import loss
+from qjax._core import key_paths
+from qjax._core.errors import ModelError
 from qjax.files._family import NaturalOptimum, Table
 from qjax.files._parameters import Place
 
@@ -41,7 +42,7 @@ def findings(
             obstacle = {"service": services[refusal.service], "blocking": refusal.floor}
             found["resources", name, "unreachable"] = obstacle
         except ModelError as refusal:
-            found["omitted", _paths.join(*place)] = str(refusal)
+            found["omitted", key_paths.join(*place)] = str(refusal)
     return found
 
 
@@ -85,7 +86,7 @@ def admission(
         sentences = ["Turning requests away at random gains nothing, so admit whatever fits."]
     elif has_targets:
         sentences.append("They ignore each blocking_target: an [optimize] table can impose those.")
-    paths = [_paths.join("services", name, "arrival_rate") for name in names]
+    paths = [key_paths.join("services", name, "arrival_rate") for name in names]
     rows = zip(
         names, *(x.tolist() for x in (offered, best.arrival_rate, before, after)), strict=True
     )

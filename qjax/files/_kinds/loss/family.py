@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _inputs, _paths, loss
-from qjax._arrays import ArrayLike, Values, host, ratio
-from qjax._errors import ModelError
+from qjax import loss
+from qjax._core import key_paths, validate
+from qjax._core.arrays import ArrayLike, Values, host, ratio
+from qjax._core.errors import ModelError
 from qjax.files._family import Covariance, Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.loss import design, tables
 from qjax.files._kinds.loss.schema import LossSection
@@ -26,7 +27,7 @@ class PricedNetwork(loss.Network):
 
     def __init__(self, *arguments: Any, revenue: ArrayLike, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._set(revenue=_inputs.floats("revenue", revenue, self.arrival_rate.shape))
+        self._set(revenue=validate.floats("revenue", revenue, self.arrival_rate.shape))
 
 
 class LossFamily(Family):
@@ -81,13 +82,13 @@ class LossFamily(Family):
             place = ("services", name, "uses")
             if "uses" not in table and not listed:
                 raise ModelError(
-                    f"{_paths.join(*place)} is missing. Give the units of each resource that a "
+                    f"{key_paths.join(*place)} is missing. Give the units of each resource that a "
                     "request holds, as in { link = 1 }, or list the model's states."
                 )
             for resource, units in table.get("uses", {}).items():
                 if not rows:
                     raise ModelError(
-                        f"{_paths.join(*place)} names {resource!r}, but the file has no "
+                        f"{key_paths.join(*place)} names {resource!r}, but the file has no "
                         "resources. Add a [resources] table with its capacity."
                     )
                 requirements[member(resource, rows, "resource", *place)][i] = units

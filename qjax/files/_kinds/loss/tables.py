@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from qjax import _paths
+from qjax._core import key_paths
 from qjax.files._family import Table
 
 _SERVICE = ("blocking", "blocking_target", "congestion", "throughput", "mean")
@@ -78,7 +78,7 @@ def _targets(output: dict[str, Any]) -> list[str]:
     if len(stuck) > 1:
         said.append(f"Also not enough alone: {_some(list(stuck)[1:])}.")
     if len(resources) > 1 and len(stuck) == len(resources):
-        path = _paths.join("resources", next(iter(stuck)))
+        path = key_paths.join("resources", next(iter(stuck)))
         said.append(f"Raise one with --set {path}=N to see what the others then need.")
     return said
 

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from qjax import _paths, bcmp
-from qjax._arrays import Values, host
-from qjax._errors import ModelError, TooLargeError
+from qjax import bcmp
+from qjax._core import key_paths
+from qjax._core.arrays import Values, host
+from qjax._core.errors import ModelError, TooLargeError
 from qjax.files._family import Covariance, Family, Focus, Table
 from qjax.files._kinds.network import routing, tables
 from qjax.files._kinds.network.schema import NetworkSection
@@ -70,7 +71,7 @@ class NetworkFamily(Family):
                 parameters.series((*place, "arrival_factor"), factors, f"arrival_factor {r}")
             if "entry" in table and not self._routed:
                 raise ModelError(
-                    f"{_paths.join(*place, 'entry')} has no meaning without routing. Add a "
+                    f"{key_paths.join(*place, 'entry')} has no meaning without routing. Add a "
                     "[routing] table, or remove it."
                 )
         limits = [table.get("limit") for table in self._classes.values()]
@@ -97,7 +98,7 @@ class NetworkFamily(Family):
             servers = table.get("servers", math.inf if discipline == "is" else 1)
             if discipline == "is" and servers != math.inf:
                 raise ModelError(
-                    f"{_paths.join(*place, 'servers')} is {servers}, but the discipline 'is' "
+                    f"{key_paths.join(*place, 'servers')} is {servers}, but the discipline 'is' "
                     "means infinitely many. Remove one of the two."
                 )
             parameters.count((*place, "servers"), servers, 1)
@@ -108,7 +109,7 @@ class NetworkFamily(Family):
         for key in ("demand", "service_time", "visits"):
             if self._routed and key in table and key != "service_time":
                 raise ModelError(
-                    f"{_paths.join('stations', name, key)} cannot go with routing, from which "
+                    f"{key_paths.join('stations', name, key)} cannot go with routing, from which "
                     "the visits follow. Give only service_time, the mean time of one visit."
                 )
             if isinstance(table.get(key), dict):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax import _limits, _paths, bcmp
-from qjax._errors import ModelError
-from qjax._inputs import ROUNDING
+from qjax import bcmp
+from qjax._core import key_paths, size_limits
+from qjax._core.errors import ModelError
+from qjax._core.validate import ROUNDING
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import member
 
@@ -38,7 +39,7 @@ class Routing:
         self._stations = {name: i for i, name in enumerate(document["stations"])}
         self._classes = {name: r for r, name in enumerate(document["classes"])}
         stations, classes = len(self._stations), len(self._classes)
-        _limits.require_room(
+        size_limits.require_room(
             f"a routing matrix over {stations * classes:,} pairs of station and class",
             "State the model by visits or demands.",
             8 * (stations * classes) ** 2,
@@ -78,7 +79,9 @@ class Routing:
         moves = list(self._moves(place, row))
         total = sum(move.probability for move in moves)
         if total > 1 + ROUNDING:
-            raise ModelError(f"{_paths.join(*place)} sums to {total:.12g}. Lower it to at most 1.")
+            raise ModelError(
+                f"{key_paths.join(*place)} sums to {total:.12g}. Lower it to at most 1."
+            )
         return origin, users, moves, isinstance(row, str)
 
     def _moves(self, place: Place, row: Any) -> Iterator[_Move]:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from qjax import _paths
+from qjax._core import key_paths
 from qjax.files._family import Table
 
 _MEANS = ("throughput", "response_time")
@@ -38,7 +38,7 @@ def notes(output: dict[str, Any], servers: dict[str, float]) -> list[str]:
     """The bottleneck, and whatever could mislead a reader of the tables."""
     said = []
     busy = {
-        _paths.join("stations", name): row["utilization"]
+        key_paths.join("stations", name): row["utilization"]
         for name, row in output["stations"].items()
         if servers[name] < math.inf
     }

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qjax import _paths, polling
-from qjax._arrays import Values, constant, host, is_traced, namespace
-from qjax._errors import ModelError
+from qjax import polling
+from qjax._core import key_paths
+from qjax._core.arrays import Values, constant, host, is_traced, namespace
+from qjax._core.errors import ModelError
 from qjax.files._family import Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.polling import tables
 from qjax.files._kinds.polling.schema import PollingSection
@@ -26,7 +27,7 @@ def _within(place: Place) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{_paths.join(*place)}.{error}") from None
+        raise ModelError(f"{key_paths.join(*place)}.{error}") from None
 
 
 class WeightedSystem(polling.System):
@@ -92,7 +93,7 @@ class PollingFamily(Family):
         for key, value in given.items():
             if key == "mean":
                 continue
-            array = _paths.join(*place, key)
+            array = key_paths.join(*place, key)
             parameters.array(array, *np.shape(value))[...] = value
             entries = [((*place, key, *at), float(x)) for at, x in np.ndenumerate(value)]
             if key == "start":
@@ -125,7 +126,7 @@ class PollingFamily(Family):
         given, place = self._queues[name].get(key), ("queues", name, key)
         if not isinstance(given, dict) or list(given) == ["mean"]:
             return None
-        values = {part: arrays[_paths.join(*place, part)] for part in given if part != "mean"}
+        values = {part: arrays[key_paths.join(*place, part)] for part in given if part != "mean"}
         shape: Any
         with _within(place):
             if "silent" in values:
@@ -188,7 +189,7 @@ class PollingFamily(Family):
 
     def optimum(self, model: Any, search: dict[str, Any], **options: Any) -> NaturalOptimum:
         found = polling.optimize(model, self._weights(model), **self._options | options | search)
-        paths = [_paths.join("queues", name, "q") for name in self._queues]
+        paths = [key_paths.join("queues", name, "q") for name in self._queues]
         return NaturalOptimum(
             objective="cost",
             sense="minimize",

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-from qjax._errors import suggest
+from qjax._core.errors import suggest
 from qjax.files import _schema
 from qjax.files._schema import Fault, Reader, list_of, reads, table_of, whole
 

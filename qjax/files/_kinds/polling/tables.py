@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from qjax import _paths
+from qjax._core import key_paths
 from qjax.files._family import Table
 
 _BY_QUEUE = ("waiting_time", "error", "queue_length", "load")
@@ -36,7 +36,7 @@ def notes(output: dict[str, Any]) -> list[str]:
     said = [
         "The cost is the weighted sum of the waits. Errors are estimates, in units of time.",
         f"The system is stable while every load is below 1. The highest is {row['load']:.4g}, at "
-        f"{_paths.join('queues', name)}.",
+        f"{key_paths.join('queues', name)}.",
     ]
     if "conservation_residual" in output:
         said.append("The conservation residual is a check without the series: 0 for exact waits.")

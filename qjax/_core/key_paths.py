@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
-from qjax._errors import ModelError, suggest
+from qjax._core.errors import ModelError, suggest
 
 PLAIN_WORD = re.compile(r"\w+(-\w+)*")
 _QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'[^']*')"""

@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.lax import GatherScatterMode
 
-from qjax._arrays import is_traced
+from qjax._core.arrays import is_traced
 
 # Fault codes. A sound number has 0, and where two faults meet the larger one is kept.
 OVERFLOW, OUT_OF_RANGE = np.int8(1), np.int8(2)

@@ -7,7 +7,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from qjax._errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, TooLargeError
 
 _GIB = 2**30
 # Arithmetic steps: several minutes of one core.

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import is_traced, known
-from qjax._counts import _jax, _numpy
-from qjax._errors import ModelError
+from qjax._core.arrays import is_traced, known
+from qjax._core.count_guard import concrete, traced
+from qjax._core.errors import ModelError
 
 # A message shows one state, but not a whole batch of them.
 _MOST_SHOWN = 24
@@ -63,7 +63,7 @@ def explain(function: Callable[..., Any], name: str, states: Any, *tables: Any) 
             return function(counts, *rest)
 
         counts = _evaluate(at, given, name)[1]
-        fault = _jax.fault_of(lambda: at(counts), traced_counts=True)
+        fault = traced.fault_of(lambda: at(counts), traced_counts=True)
         return 0 if fault is None else fault
 
     codes = known(jax.vmap(code)(states, *tables))
@@ -84,7 +84,7 @@ def _guarded(at: Callable[[Any], Any], given: Any, name: str) -> Any:
         except jax.errors.JaxRuntimeError:
             pass
     value, counts = _evaluate(at, given, name)
-    fault = _jax.fault_of(lambda: at(counts), traced_counts=is_traced(counts))
+    fault = traced.fault_of(lambda: at(counts), traced_counts=is_traced(counts))
     if fault is None:
         return value
     if (code := known(fault)) is None:
@@ -106,7 +106,7 @@ def _evaluate(at: Callable[[Any], Any], given: Any, name: str) -> tuple[Any, Any
     except Exception:
         # Each library has an error of its own for a float where it needs an integer.
         counts = given.astype(int)
-    if isinstance(counts, np.ndarray | np.generic) and _numpy.overflows(at, counts):
+    if isinstance(counts, np.ndarray | np.generic) and concrete.overflows(at, counts):
         raise _overflow(name, given)
     try:
         return at(counts), counts
@@ -126,7 +126,7 @@ def _place(counts: Any) -> str:
 
 
 def _refusal(code: Any, name: str, counts: Any) -> ModelError:
-    if code == _jax.OVERFLOW:
+    if code == traced.OVERFLOW:
         return _overflow(name, counts)
     return _out_of_range(name, counts, "JAX would read another entry in its place")
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qjax import _inputs
-from qjax._arrays import is_traced
-from qjax._errors import ModelError
+from qjax._core import validate
+from qjax._core.arrays import is_traced
+from qjax._core.errors import ModelError
 
 # Fixed figures, not shares of this machine: every process of a cluster must pick the same chunk.
 _BYTES_A_DEVICE, _LARGEST_CHUNK = 2**28, 256
@@ -33,7 +33,7 @@ _kept_program = functools.lru_cache(maxsize=32)(_program)
 def _array(node: Any) -> np.ndarray:
     """A leaf or a list as one array. JAX would read a list of arrays as columns, not as rows."""
     try:
-        return _inputs.floats("parameters", node)
+        return validate.floats("parameters", node)
     except ModelError as refusal:
         if isinstance(node, list):
             raise ModelError(
@@ -118,7 +118,7 @@ def batch(
     if chunk_size is None:
         size = _fitting(program, rows, count, mesh)
     else:
-        size = min(_inputs.count("chunk_size", chunk_size, 1), math.ceil(count / mesh.size))
+        size = min(validate.count("chunk_size", chunk_size, 1), math.ceil(count / mesh.size))
     parts = []
     for start in range(0, count, size * mesh.size):
         parts.append(jax.device_get(program(_chunk(rows, start, size, mesh))))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
-from qjax._arrays import device, host
+from qjax._core.arrays import device, host
 
 _Kind = TypeVar("_Kind", bound="BaseSolution")
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._arrays import ArrayLike, Values, constant, is_traced, namespace
-from qjax._errors import ModelError
+from qjax._core.arrays import ArrayLike, Values, constant, is_traced, namespace
+from qjax._core.errors import ModelError
 
 # Probabilities that should sum to 1 may miss by this much.
 ROUNDING = 1e-9
