@@ -252,3 +252,19 @@ def test_a_concrete_series_is_refused():
     table = TABLES["jax"]
     with pytest.raises(ModelError, match=r"2\.0\*\*-n"):
         psa.expectation(mm1, lambda n, phase: table[n[0]] * 2 ** -n[0], 20)
+
+
+def test_a_table_of_a_process_may_end_at_its_full_buffer():
+    admitted, worth = jnp.array([1.0] * 4 + [0.0]), jnp.arange(5.0) ** 2
+    weights = 0.5 ** np.arange(5)
+
+    def mean(rate):
+        queue = psa.Process(
+            1, 1, lambda x, n: x * admitted[n], lambda x, n: jnp.ones(1), parameters=rate
+        )
+        return psa.expectation(queue, lambda n, phase: worth[n[0]], 40).value
+
+    exact = weights @ worth / weights.sum()
+    covariance = weights @ ((worth - exact) * np.arange(5)) / weights.sum()
+    assert mean(0.5) == pytest.approx(exact, rel=1e-6)
+    assert jax.grad(mean)(0.5) == pytest.approx(covariance / 0.5, rel=1e-5)

@@ -1,7 +1,7 @@
 """Arrays that may be concrete or traced, and arithmetic that stays differentiable at zero."""
 
 import contextlib
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ import numpy as np
 # A number, a nested list of numbers, or a NumPy or JAX array.
 ArrayLike = Any
 # A NumPy array when the values are known, and a JAX tracer when they are not.
-Values = Any
+Values: TypeAlias = np.ndarray | jax.Array
+# The outcome of a comparison, which NumPy gives as a scalar when it has no axes.
+Flags: TypeAlias = Values | np.bool_ | bool
 
 # Derivatives at a rate or demand of exactly zero are exact up to this order.
 _ORDERS_AT_ZERO = 4
@@ -56,6 +58,15 @@ def constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def magnitude(values: Values) -> Values:
+    """The absolute values. A type checker loses the type of the built-in `abs` of them."""
+    return namespace(values).abs(values)
+
+
+@overload
+def ratio(numerator: jax.Array, denominator: Values) -> jax.Array: ...
+@overload
+def ratio(numerator: Values, denominator: Values) -> Values: ...
 def ratio(numerator: Values, denominator: Values) -> Values:
     """numerator / denominator, and 0 with a finite gradient where the denominator is 0."""
     xp = namespace(numerator, denominator)
@@ -82,8 +93,8 @@ def at_most_one(share: Values) -> Values:
     return share - jax.lax.stop_gradient(jnp.maximum(share - 1.0, 0.0))
 
 
-def shift(x: jax.Array, steps: int, fill: float = 0.0) -> jax.Array:
+def shift(x: Values, steps: int, fill: float = 0.0) -> jax.Array:
     """x moved `steps` places up its last axis, or down if negative."""
     if steps == 0:
-        return x
+        return jnp.asarray(x)
     return jax.lax.pad(x, fill, [(0, 0, 0)] * (x.ndim - 1) + [(steps, -steps, 0)])

@@ -33,7 +33,7 @@ _kept_program = functools.lru_cache(maxsize=32)(_program)
 def _array(node: Any) -> np.ndarray:
     """A leaf or a list as one array. JAX would read a list of arrays as columns, not as rows."""
     try:
-        return validate.floats("parameters", node)
+        return np.asarray(validate.floats("parameters", node))
     except ModelError as refusal:
         if isinstance(node, list):
             raise ModelError(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import ArrayLike, Values, constant, is_traced, namespace
+from qjax._core.arrays import ArrayLike, Flags, Values, constant, is_traced, namespace
 from qjax._core.errors import ModelError
 
 # Probabilities that should sum to 1 may miss by this much.
@@ -144,7 +144,7 @@ class Checks:
     def __init__(self) -> None:
         self._ok: Any = True
 
-    def refuse(self, bad: Values, message: Callable[..., str]) -> None:
+    def refuse(self, bad: Flags, message: Callable[..., str]) -> None:
         """Refuse wherever `bad` is true. `message` gets the first such index."""
         if not isinstance(bad, np.ndarray | np.bool_ | bool):
             self._ok = self._ok & ~jnp.any(bad)

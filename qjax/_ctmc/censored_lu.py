@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax._core.arrays import ratio
+from qjax._core.arrays import Values, ratio
 from qjax._core.errors import ModelError
 from qjax._ctmc.graph import Graph, Potentials
 from qjax._ctmc.gth import GTH
@@ -31,7 +31,7 @@ _ROUNDS, _NEW_STATES = 12, 16
 _POWER_STEPS = 200
 _ROUNDING = 1e-14
 
-_LinearMap = Callable[[np.ndarray], np.ndarray]
+_LinearMap = Callable[[np.ndarray], Values]
 
 
 class IllConditionedError(ModelError):
@@ -140,7 +140,7 @@ class CensoredLU:
         weights = self._extend(self._censored.distribution, np.zeros(self._graph.size))
         self.distribution = weights / weights.sum()
 
-    def _extend(self, at_kept: np.ndarray, a: np.ndarray) -> np.ndarray:
+    def _extend(self, at_kept: Values, a: Values) -> np.ndarray:
         """x with these values at the kept states, and −x·Q = a at the others."""
         x = np.zeros(len(a))
         x[self._kept] = at_kept
@@ -154,7 +154,7 @@ class CensoredLU:
         return local, r[self._kept] + self._from_kept @ local
 
     def _join(
-        self, local: np.ndarray, between: np.ndarray, drift: _LinearMap | None = None
+        self, local: np.ndarray, between: Values, drift: _LinearMap | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """g and its differences, from its local part and its differences `between` kept states.
 
@@ -168,7 +168,7 @@ class CensoredLU:
             nearest = self._hitting.argmax(1)[np.s_[:, None] if drift else self._graph.source]
             for hitting, offset in zip(self._hitting.T, between, strict=True):
                 differences += change(hitting) * offset[nearest]
-        return local + self._hitting @ between[:, self._censored.root], differences
+        return local + self._hitting @ between[:, self._censored.root], np.asarray(differences)
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         """g with −Q·g = r, except at one probable state, where g is 0."""
@@ -193,18 +193,16 @@ class CensoredLU:
         at_kept = self._censored.differences_transposed(between)
         return self._extend(at_kept, a + graph.net_inflow(flows))
 
-    def poisson(
-        self, r: np.ndarray, size: np.ndarray, drift: _LinearMap | None = None
-    ) -> Potentials:
+    def poisson(self, r: Values, size: Values, drift: _LinearMap | None = None) -> Potentials:
         """Solve −Q·g = r, where r has mean 0 and is a difference of terms of this `size`.
 
         A caller who needs only weighted sums of the differences out of each state can give the map
         `drift` from g to those sums, (S, K). They then take the place of the differences.
         """
-        local, censored = self._split(r)
+        local, censored = self._split(np.asarray(r))
         if len(censored) == 1:
-            return Potentials(*self._join(local, np.zeros((1, 1)), drift), 0.0)
-        local_size, censored_size = self._split(size)
+            return Potentials(*self._join(local, np.zeros((1, 1)), drift), np.zeros(()))
+        local_size, censored_size = self._split(np.asarray(size))
         between, error = self._censored.bounded_differences(censored, _ROUNDING * censored_size)
         error_bound = ratio(error, abs(between) + local_size.max()).max()
         return Potentials(*self._join(local, between, drift), error_bound)

@@ -129,7 +129,7 @@ class GTH:
         What the error could explain counts as 0.
         """
         reward, slack = self._reward(r), self._reward(error)
-        reward = np.where(abs(reward) <= slack, 0.0, reward)
+        reward = np.where(np.abs(reward) <= slack, 0.0, reward)
         return self._substitute(reward, -1.0), self._substitute(slack, 1.0)
 
     def _substitute(self, reward: Values, mirror: float) -> Values:

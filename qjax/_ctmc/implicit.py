@@ -60,7 +60,7 @@ class ImplicitSolver:
         flow = self._factors.distribution * outflow
         jumps = jnp.where(flow > 0, flow * self._factors.solve(outflow), 0.0).sum()
         self._mixes = jumps <= _MOST_JUMPS * flow.sum()
-        total = self._pack(average=1.0)
+        total = self._pack(average=np.ones(()))
         solution = jax.lax.custom_linear_solve(self._transposed, total, self._left, self._right)
         self.distribution = self._unpack(solution).states
 
@@ -71,27 +71,27 @@ class ImplicitSolver:
         error_bound = jnp.where(self._mixes | ~size.any(), 0.0, jnp.inf)
         return Potentials(x.states, x.transitions, error_bound)
 
-    def _pack(self, **parts: Values) -> Values:
+    def _pack(self, **parts: Values) -> jax.Array:
         """The unknowns as one vector. JAX cannot transpose a solve that has a constant leaf."""
         return ravel_pytree(self._zeros._replace(**parts))[0]
 
-    def _apply(self, packed: Values) -> Values:
+    def _apply(self, packed: jax.Array) -> Values:
         """The system's matrix times the unknowns: −Q·g + η."""
         x = self._unpack(packed)
         return self._pack(states=x.average - self._graph.outflow(self._rates * x.transitions))
 
-    def _transposed(self, packed: Values) -> Values:
+    def _transposed(self, packed: jax.Array) -> Values:
         """The transpose of `_apply`."""
         x = self._unpack(packed).states
         return self._pack(transitions=-x[self._graph.source] * self._rates, average=x.sum())
 
-    def _right(self, _: Any, packed: Values) -> Values:
+    def _right(self, _: Any, packed: jax.Array) -> Values:
         """Solve the system of `_apply`."""
         r = self._unpack(packed).states
         mean = self._factors.distribution @ r
         return ravel_pytree((*self._factors.solve_with_differences(r - mean), mean))[0]
 
-    def _left(self, _: Any, packed: Values) -> Values:
+    def _left(self, _: Any, packed: jax.Array) -> Values:
         """Solve the system of `_transposed`."""
         b = self._unpack(packed)
         x = self._factors.solve_transposed(b.states, b.transitions)

@@ -23,7 +23,7 @@ def _concrete(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np
             f"{name} is traced, but the search is a Python loop. Call it outside jit, vmap and "
             "grad."
         )
-    return validate.floats(name, value, shape)
+    return np.asarray(validate.floats(name, value, shape))
 
 
 class Layout:

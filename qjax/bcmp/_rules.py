@@ -105,7 +105,8 @@ def _check_signs(net: NetworkFields, checks: Checks) -> None:
 def _check_routing(net: NetworkFields, checks: Checks) -> None:
     stations, classes = net.service_time.shape
     matrix = _traffic.routing_matrix(net)
-    entry: Values = net.entry
+    entry = net.entry
+    assert entry is not None
     xp = namespace(matrix, entry, net.arrival_rate)
 
     def pair(row: int) -> str:
@@ -216,7 +217,7 @@ def _check_load(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -
     checks.refuse(offered >= capacity * _FULL, lambda i: _overload(net, i, offered[i], capacity[i]))
 
 
-def _overload(net: NetworkFields, station: int, offered: float, capacity: float) -> str:
+def _overload(net: NetworkFields, station: int, offered: Values, capacity: float) -> str:
     place, servers = net._station(station), net.servers[station]
     if not math.isfinite(offered):
         return f"{place} has a load beyond the range of floats. Rescale its times and rates."
@@ -247,4 +248,4 @@ def _overload(net: NetworkFields, station: int, offered: float, capacity: float)
 
 def _flow(net: NetworkFields, arrival_rate: np.ndarray) -> np.ndarray:
     paths = _traffic.absorbing_chain(net)
-    return _traffic.visits_from(paths, paths.sources * arrival_rate)
+    return np.asarray(_traffic.visits_from(paths, paths.sources * arrival_rate))

@@ -58,7 +58,8 @@ def routing_matrix(net: NetworkFields) -> Values:
         "State the model by visits or demands.",
         6 * (stations * classes) ** 2,
     )
-    routing: Values = net.routing
+    routing = net.routing
+    assert routing is not None
     if routing.ndim < 4:
         xp = namespace(routing)
         by_class = xp.broadcast_to(routing, (classes, stations, stations))
@@ -93,7 +94,8 @@ def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     # simplex that does not depend on where the cycle is cut.
     matrix = xp.where(in_closed[:, None], ratio(matrix, sums), matrix)
     leads = np.isin(np.arange(len(closed)), [each.lead for each in chains_of(net)])
-    entry: Values = net.entry
+    entry = net.entry
+    assert entry is not None
     sources = xp.where(closed, leads & (entry > 0.5), entry)
     cut = in_closed & (sources.ravel() > 0)
     moves = xp.where(cut, 0.0, matrix)

@@ -16,7 +16,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax._core.arrays import Values, constant, device, host, is_traced, known, namespace, ratio
+from qjax._core.arrays import (
+    Values,
+    constant,
+    device,
+    host,
+    is_traced,
+    known,
+    magnitude,
+    namespace,
+    ratio,
+)
 from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU, IllConditionedError
 from qjax._ctmc.graph import Graph
@@ -78,7 +88,9 @@ class Chain:
         """η_T of (1), or η^(f) of (2)."""
         return self.distribution @ cost / (self.throughput if criterion == "customer" else 1.0)
 
-    def poisson(self, cost: Values, criterion: str, counted: Values = None) -> Poisson:
+    def poisson(
+        self, cost: Values, criterion: str, counted: Values | float | None = None
+    ) -> Poisson:
         """Solve the Poisson equation of a criterion, or refuse if that is not accurate."""
         solved = self.attempt(cost, criterion, counted)
         self._require(solved.residual, "the Poisson equation misses")
@@ -102,7 +114,9 @@ class Chain:
         here = self.space.busy & (np.arange(len(self.moves)) == busiest)
         return here * (self.throughput / (self.flow * here).sum())
 
-    def attempt(self, cost: Values, criterion: str, counted: Values = None) -> Poisson:
+    def attempt(
+        self, cost: Values, criterion: str, counted: Values | float | None = None
+    ) -> Poisson:
         """`poisson`, for a caller who judges the accuracy.
 
         `counted` (S, M) is how many customers each completion counts for. It changes only g.
@@ -111,7 +125,7 @@ class Chain:
         if counted is None or for_time:
             counted = 0.0 if for_time else self._bottleneck()
         weight = (self.active * counted).sum(1) + for_time
-        size = abs(cost) + self.average(abs(cost), criterion) * weight
+        size = magnitude(cost) + self.average(magnitude(cost), criterion) * weight
 
         def solve(cost: Values) -> tuple[Values, Values, Values, Values]:
             average = self.average(cost, criterion)
@@ -122,9 +136,13 @@ class Chain:
 
         def misses(marginal: Values) -> tuple[Values, Values]:
             miss = cost - for_time * average - (self.active * marginal).sum(1)
-            terms = abs(cost) + pi @ abs(cost) + (self.active * abs(marginal)).sum(1)
+            terms = (
+                magnitude(cost) + pi @ magnitude(cost) + (self.active * magnitude(marginal)).sum(1)
+            )
             # Where costs and potentials all but vanish, errors count against the costs elsewhere.
-            return constant((miss, ratio(abs(miss), terms + 1e-6 * abs(cost).max()).max()))
+            return constant(
+                (miss, ratio(magnitude(miss), terms + 1e-6 * magnitude(cost).max()).max())
+            )
 
         miss, residual = misses(marginal)
         # A fast server multiplies the rounding of a difference of potentials. Refining removes it.
@@ -132,7 +150,7 @@ class Chain:
             refined = marginal + constant(solve(miss)[2])
             if is_traced(g) or misses(refined)[1] < residual:
                 marginal, (miss, residual) = refined, misses(refined)
-        noise = abs(miss) + np.finfo(float).eps * size
+        noise = magnitude(miss) + np.finfo(float).eps * size
         return Poisson(average, g - pi @ g, marginal, noise, residual, error_bound)
 
     def factors(self, cost: Values) -> Values:
@@ -150,7 +168,7 @@ def _factor(net: Network, moves: Values) -> CensoredLU | ImplicitSolver:
     if is_traced(moves, rates):
         leaving = rates[up, np.arange(len(moves))][:, :, None]
         return ImplicitSolver(_every_move(len(moves), net.population), leaving * moves)
-    order, (k, j) = ordering(moves > 0, net.population), np.nonzero(moves > 0)
+    order, (k, j) = ordering(np.asarray(moves) > 0, net.population), np.nonzero(moves > 0)
     graph = Graph(len(rates), up[:, k], up[:, j], lambda _: order)
     return CensoredLU(graph, np.asarray(rates)[graph.source, k] * moves[k, j])
 

@@ -91,7 +91,7 @@ def table(cost: Cost, states: np.ndarray, rates: Values) -> Values:
         except UNTRACEABLE as error:
             if is_traced(rates):
                 raise untraceable(error) from error
-            values = one_by_one(cost, states, rates)
+            values = one_by_one(cost, states, np.asarray(rates))
         else:
             _explain_nan(cost, values, states, rates)
     else:

@@ -90,7 +90,7 @@ class Network(Model):
                 f"{label(counts.ravel())} is not a state. Give {servers} whole numbers of 0 or "
                 f"more that sum to {self.population}."
             )
-        return int(count_vectors.simplex_rank(counts[:-1].astype(int), self.population))
+        return int(count_vectors.simplex_rank(np.asarray(counts[:-1], int), self.population))
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some fields changed, checked like a new network."""

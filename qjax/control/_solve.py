@@ -1,6 +1,9 @@
 """The stationary measures, potentials and realization factors of a network."""
 
+from typing import Any
+
 import jax
+import numpy as np
 
 from qjax._core import validate
 from qjax._core.arrays import Values, at_most_one, device, is_traced, untraced
@@ -68,15 +71,17 @@ def solve(net: Network, cost: Cost = None) -> Solution:
     return run(_measures, [net], [None if cost is None else cost_table(net, cost)])
 
 
-def _measures(chain: Chain, cost: Values | None) -> Solution:
+def _measures(chain: Any, cost: Values | None) -> Solution:
+    """The measures of a `Chain`. Concrete ones stay in NumPy until `run` hands them to JAX."""
     pi = chain.distribution
     busy = pi @ chain.space.busy.astype(float)
+    utilization: Any = at_most_one(busy) if is_traced(busy) else busy.clip(max=1.0)
     return Solution(
         distribution=pi,
         throughput=chain.throughput,
         server_throughput=chain.flow.sum(0),
         queue_length=pi @ chain.space.states.astype(float),
-        utilization=at_most_one(busy) if is_traced(busy) else busy.clip(max=1.0),
+        utilization=utilization,
         time_average=None if cost is None else chain.average(cost, "time"),
         customer_average=None if cost is None else chain.average(cost, "customer"),
         residual=chain.residual,
@@ -118,4 +123,4 @@ def realization_factors(net: Network, cost: Cost, method: str = "poisson") -> ja
         table = cost_table(net, cost)
     if is_traced(table):
         raise ModelError('method="equations" needs a concrete cost. Use method="poisson".')
-    return device(solve_equations(net, table))
+    return device(solve_equations(net, np.asarray(table)))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._core.arrays import Values, ratio
+from qjax._core.arrays import Values, magnitude, ratio
 from qjax._core.errors import ModelError
 from qjax._core.validate import ROUNDING, floats
 from qjax.control import _cost, _space
@@ -49,7 +49,7 @@ def rate_derivative(net: Network, cost: Cost, partial: Any = None) -> jax.Array:
 
 def _rate_derivative(chain: Chain, f: Values, partial: Values) -> Values:
     chain.checks.refuse(
-        ~(abs(partial) < np.inf),
+        ~(magnitude(partial) < np.inf),
         lambda n, k: (
             f"cost has no finite derivative in the rate of {chain.net._entry(n, k)}. Move that "
             "rate, or give partial."

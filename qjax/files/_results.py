@@ -71,7 +71,7 @@ class Results:
         return tuple(self._layout.positions)
 
     @property
-    def converged(self) -> Values:
+    def converged(self) -> Values | bool:
         """Whether the method reached its accuracy. An exact one always does."""
         flag = self._converged
         if flag is None:

@@ -213,7 +213,6 @@ def validate(schema: type[Section], table: Any) -> dict[str, Any]:
 def member(name: str, members: Mapping[str, int], what: str, *place: str | int) -> int:
     """The position of the station, class or other member that the file names at `place`."""
     if name not in members:
-        raise ModelError(
-            f"{key_paths.join(*place)} names {name!r}, which is not a {what}. {suggest(name, members)}"
-        )
+        path, hint = key_paths.join(*place), suggest(name, members)
+        raise ModelError(f"{path} names {name!r}, which is not a {what}. {hint}")
     return members[name]

@@ -138,7 +138,7 @@ def _of_part(net: Network, part: Part, order: int) -> Moments:
     algorithm = _methods.choose(net, part, order)
     _, scale, (*_, mean) = measure(net, part, algorithm)
     # About the nearest whole number, gaps are exact and the shift to the mean cannot cancel.
-    by_cell, second, *higher = algorithm.moments(scale, jnp.round(mean), order)
+    by_cell, second, *higher = algorithm.moments(jnp.asarray(scale), jnp.round(mean), order)
     off = by_cell.sum(1)
     cov = symmetric(second) - jnp.outer(off, off)
     third = None

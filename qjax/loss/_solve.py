@@ -65,7 +65,7 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     return found
 
 
-def shares(fits: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
+def shares(fits: Values, mass: Values) -> tuple[jax.Array, jax.Array]:
     """The shares of `mass` in the cells that block each service, and in those that do not.
 
     The smaller is summed and the larger is its complement, so both keep their relative accuracy,
@@ -77,7 +77,7 @@ def shares(fits: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(seldom, small, 1 - small), jnp.where(seldom, 1 - small, small)
 
 
-def measure(net: Network, part: Part, algorithm: _methods.Algorithm) -> tuple[jax.Array, ...]:
+def measure(net: Network, part: Part, algorithm: _methods.Algorithm) -> tuple[Values, ...]:
     """log G of a part, the scale of its cells, and rows of blocking, congestion, L and E[x]."""
     cells, own = algorithm.cells, np.array(part.services)
     log_g, scale = _weights.normalize(cells.weight, cells.exponent)

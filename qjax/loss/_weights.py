@@ -92,6 +92,7 @@ def service_weights(net: Network, part: Part) -> tuple[Values, Values]:
 
 def speed_weights(net: Network, most: int) -> tuple[Values, Values]:
     """1/(s(1)···s(m)) for m = 0 to `most` requests in all."""
+    assert net.shared_speed is not None
     mantissa, exponent = _products(1 / _held_on(net.shared_speed, most, namespace(net))[None])
     return mantissa[0], exponent[0]
 

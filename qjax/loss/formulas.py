@@ -7,6 +7,7 @@ A formula that divides by an arrival rate refuses a rate of 0, where `jax.grad` 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -94,7 +95,7 @@ def _require_poisson(net: Network, name: str) -> None:
 
 def _apply(
     net: Network,
-    formula: Callable[[Values, Values, Values], Values],
+    formula: Callable[[Any, Values, Values], Values],
     divides: bool = True,
     order: int = 2,
 ) -> jax.Array:

@@ -5,8 +5,9 @@ from qjax.polling._conservation import conservation_residual
 from qjax.polling._model import System, load
 from qjax.polling._optimize import Schedule, optimize
 from qjax.polling._process import process
+from qjax.polling._queue_lengths import moment, tail
 from qjax.polling._shapes import PhaseType, coxian, erlang, fit_shape
-from qjax.polling._solve import Solution, jacobian, moment, solve, tail
+from qjax.polling._solve import Solution, jacobian, solve
 
 __all__ = [
     "MarkovArrivals",

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from qjax._core import validate
-from qjax._core.arrays import ArrayLike, Values, device, namespace, ratio
+from qjax._core.arrays import ArrayLike, Values, device, magnitude, namespace, ratio
 from qjax._core.errors import ModelError
 from qjax.polling import _model
 from qjax.polling._model import System
@@ -52,7 +52,7 @@ def conservation_residual(system: System, waiting_time: ArrayLike) -> jax.Array:
 
 def least_error(system: System, waiting_time: Values) -> Values:
     """A relative error that one of the waits must have: the law's weights are all positive."""
-    return abs(_residual(system, waiting_time)) if applies(system) else np.zeros(())
+    return magnitude(_residual(system, waiting_time)) if applies(system) else np.zeros(())
 
 
 def _residual(system: System, wait: Values) -> Values:

@@ -143,7 +143,7 @@ def _place(system: System, field: str, i: int) -> str:
 
 
 def _check_values(system: System, checks: Checks, traced: bool) -> None:
-    def wanted(values: Values) -> bool:
+    def wanted(values: Any) -> bool:
         return traced or not is_traced(values)
 
     if wanted(system.arrival_rate):
@@ -196,7 +196,7 @@ def stable(system: System) -> Checks:
     return checks
 
 
-def _instability(system: System, sides: np.ndarray) -> str:
+def _instability(system: System, sides: Values) -> str:
     work = system.arrival_rate * system.mean_service
     if work.sum() >= 1:
         i = int(work.argmax())

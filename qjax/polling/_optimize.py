@@ -14,7 +14,8 @@ from qjax._core.errors import ModelError
 from qjax.polling import _model
 from qjax.polling._model import System
 from qjax.polling._search import Point, Search
-from qjax.polling._solve import ENOUGH, Solution, require_tolerance, solve
+from qjax.polling._series import ENOUGH, require_tolerance
+from qjax.polling._solve import Solution, solve
 
 # The accuracy of the series in the first search, and by default in the second.
 _ROUGH, _FINE = 3e-2, 1e-4
@@ -51,9 +52,14 @@ class Schedule:
     terms: int
     message: str
 
+    @property
+    def value(self) -> float:
+        """The same as `cost`, under the name that every family's optimum has."""
+        return self.cost
+
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _cost_and_slope(
+def _gradient_and_solution(
     terms: int | None, max_terms: int | None, system: System, weights: Any, tolerance: Any
 ) -> Any:
     def cost(q: jax.Array) -> tuple[jax.Array, Solution]:
@@ -73,10 +79,14 @@ def _point(
 ) -> Point:
     system = system._unchecked(q=q, queue_names=None)
     _model.stable(system)
-    slope, found = jax.device_get(_cost_and_slope(terms, max_terms, system, weights, tolerance))
+    gradient, found = jax.device_get(
+        _gradient_and_solution(terms, max_terms, system, weights, tolerance)
+    )
     # Nobody is served at a queue with no arrivals, so its q changes nothing.
-    slope = np.where(system.arrival_rate > 0, slope, 0.0)
-    return Point(q, float(weights @ found.waiting_time), float(weights @ found.error), slope, found)
+    gradient = np.where(system.arrival_rate > 0, gradient, 0.0)
+    return Point(
+        q, float(weights @ found.waiting_time), float(weights @ found.error), gradient, found
+    )
 
 
 def _stable_start(system: System) -> np.ndarray:
@@ -135,7 +145,7 @@ def optimize(
     )
     few = functools.partial(_point, system, weights, None, max_terms, max(_ROUGH, fine))
     many = functools.partial(_point, system, weights, terms, max_terms)
-    search = Search(system.arrival_rate > 0, max_steps, progress)
+    search = Search(np.asarray(system.arrival_rate) > 0, max_steps, progress)
     start = few(_stable_start(system))
     given = np.array_equal(start.q, system.q)
     if given and start.usable and start.error > ENOUGH * start.cost:

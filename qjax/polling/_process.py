@@ -16,7 +16,7 @@ from qjax import psa
 from qjax._core import size_limits
 from qjax._core.arrays import Values, constant, namespace
 from qjax._ctmc.phase_type import end_rates
-from qjax.polling import _model, _zeros
+from qjax.polling import _model, _zero_limits
 from qjax.polling._model import System
 from qjax.polling._shapes import Erlang, Shape
 
@@ -145,7 +145,9 @@ def _support(system: System) -> tuple[np.ndarray, np.ndarray]:
     onward = phases.time == (queue + 1) % size if system.routing is None else ~phases.serving
     departure = (own & ends)[:, :, None] & ((own | onward) & starts)[:, None, :]
     arriving = np.stack([_in_place(np.ones((k, k)), j, sizes) for j, k in enumerate(sizes)])
-    return np.kron(np.eye(len(phases.time)), arriving) > 0, _split(departure, system) > 0
+    return np.kron(np.eye(len(phases.time)), arriving) > 0, np.asarray(
+        _split(departure, system)
+    ) > 0
 
 
 def unchecked(system: System) -> psa.Process:
@@ -178,4 +180,4 @@ def process(system: System) -> psa.Process:
     queue i, and phase s + i a service there. Rates and switchovers of 0 are raised as in `solve`.
     """
     system = _model.require_system(system)
-    return unchecked(_model.stable(system).guard(_zeros.raised(system)))
+    return unchecked(_model.stable(system).guard(_zero_limits.raised(system)))

@@ -28,7 +28,7 @@ class Point(NamedTuple):
     q: np.ndarray
     cost: float
     error: float
-    slope: np.ndarray
+    gradient: np.ndarray
     solution: Solution
 
     @property
@@ -37,8 +37,8 @@ class Point(NamedTuple):
 
     @property
     def residual(self) -> float:
-        blocked = np.where(self.slope > 0, self.q <= 0, self.q >= 1)
-        return float(np.abs(np.where(blocked, 0.0, self.slope)).max() / abs(self.cost))
+        blocked = np.where(self.gradient > 0, self.q <= 0, self.q >= 1)
+        return float(np.abs(np.where(blocked, 0.0, self.gradient)).max() / abs(self.cost))
 
 
 Evaluate = Callable[[np.ndarray], Point]
@@ -55,7 +55,7 @@ class _Smoothed:
         self.best, self._lowest = start, start.cost
         self._evaluate, self._aim, self._width = evaluate, aim, width
         self._seen = [(start, start.cost)]
-        self._bends: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._left = 15 + 8 * len(start.q)
 
     def _solved(self, q: np.ndarray) -> Point:
@@ -70,8 +70,8 @@ class _Smoothed:
     def visit(self, q: np.ndarray) -> tuple[Point, float]:
         """The point at q, and its smoothed cost."""
         point, best = self._solved(q), self.best
-        # Near the optimum, values differ by less than their errors. Slopes still tell them apart.
-        change, along = point.cost - best.cost, (point.slope + best.slope) @ (q - best.q) / 2
+        # Near the optimum, values differ by less than their errors. Gradients tell them apart.
+        change, along = point.cost - best.cost, (point.gradient + best.gradient) @ (q - best.q) / 2
         noisy = abs(change - along) <= 3 * (point.error + best.error)
         level = self._lowest + (along if noisy else change)
         self._seen.append((point, level))
@@ -81,23 +81,25 @@ class _Smoothed:
             raise _Enough
         return point, level
 
-    def _bend(self, point: Point, j: int) -> np.ndarray:
+    def _hessian_column(self, point: Point, j: int) -> np.ndarray:
         """Column j of the Hessian, by a difference that is wide compared with the errors."""
-        if j not in self._bends or np.abs(point.q - self._bends[j][0]).max() > 2 * self._width:
+        if j not in self._columns or np.abs(point.q - self._columns[j][0]).max() > 2 * self._width:
             # Raising q keeps the system stable, so go up if there is room.
             step = self._width if point.q[j] + self._width <= 1 else -self._width
             other = self._solved(point.q + step * (np.arange(len(point.q)) == j))
-            self._bends[j] = point.q, (other.slope - point.slope) / step
-        return self._bends[j][1]
+            self._columns[j] = point.q, (other.gradient - point.gradient) / step
+        return self._columns[j][1]
 
     def __call__(self, traced: jax.Array) -> Any:
         q = np.asarray(known(traced))
         near = (pair for pair in self._seen if np.abs(q - pair[0].q).max() <= _NEAR)
         point, level = next(near, None) or self.visit(q)
         move = q - point.q
-        slope = point.slope + sum(move[j] * self._bend(point, int(j)) for j in np.flatnonzero(move))
-        cost = jax.custom_vjp(lambda _: np.float64(level + (point.slope + slope) @ move / 2))
-        cost.defvjp(lambda x: (cost(x), None), lambda _, seed: (np.asarray(seed) * slope,))
+        gradient = point.gradient + sum(
+            move[j] * self._hessian_column(point, int(j)) for j in np.flatnonzero(move)
+        )
+        cost = jax.custom_vjp(lambda _: np.float64(level + (point.gradient + gradient) @ move / 2))
+        cost.defvjp(lambda x: (cost(x), None), lambda _, seed: (np.asarray(seed) * gradient,))
         return cost(traced)
 
 

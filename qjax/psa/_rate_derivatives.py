@@ -10,7 +10,7 @@ import numpy as np
 
 from qjax._core.count_guard import with_counts
 from qjax._core.errors import ModelError
-from qjax.psa._process import Process
+from qjax._power_series.process import Process
 
 # States a call. One size for all means that more terms do not recompile.
 _BATCH = 64
@@ -82,17 +82,17 @@ def _by_complex_step(process: Process, seen: np.ndarray) -> list[np.ndarray]:
         raise ModelError(f"The rates do not take complex parameters. {way_out}") from error
     found = [centre]
     for entry, unit in enumerate(np.diag(np.where(x == 0, 1.0, abs(x)))):
-        slopes = [t.imag / _COMPLEX_STEP for t in rates(x + 1j * _COMPLEX_STEP * unit)]
+        derivatives = [t.imag / _COMPLEX_STEP for t in rates(x + 1j * _COMPLEX_STEP * unit)]
         # abs and real drop the imaginary part without a word, which a real step reveals.
         sides = [(h, rates(x + h * unit)) for h in (_REAL_STEP, -_REAL_STEP)]
-        for i, (slope, value) in enumerate(zip(slopes, centre, strict=True)):
+        for i, (derivative, value) in enumerate(zip(derivatives, centre, strict=True)):
             up, down = ((moved[i].real - value) / h for h, moved in sides)
-            doubt = abs(up - down) + 1e-6 * (abs(value) + abs(slope))
-            if (abs(slope - (up + down) / 2) > doubt).any():
+            error_bound = abs(up - down) + 1e-6 * (abs(value) + abs(derivative))
+            if (abs(derivative - (up + down) / 2) > error_bound).any():
                 raise ModelError(
                     f"The rates are not analytic in entry {entry} of the parameters. {way_out}"
                 )
-        found.append([slope / unit[entry] for slope in slopes])
+        found.append([derivative / unit[entry] for derivative in derivatives])
     return [np.stack(tables, 1) for tables in zip(*found, strict=True)]
 
 
@@ -107,9 +107,9 @@ def _as_given(process: Process, seen: np.ndarray, rate_derivatives: Any) -> list
         None if each[0] is None else np.array(each, float) for each in zip(*given, strict=True)
     ]
     count = max((t.shape[1] for t in tables if t is not None and t.ndim > 1), default=0)
-    slopes = _shaped(process, tables, (len(seen), count))
+    derivatives = _shaped(process, tables, (len(seen), count))
     rates = _rates_at(process, process.parameters, seen)
-    return [np.concatenate([r[:, None], d], 1) for r, d in zip(rates, slopes, strict=True)]
+    return [np.concatenate([r[:, None], d], 1) for r, d in zip(rates, derivatives, strict=True)]
 
 
 def tabulate(process: Process, seen: np.ndarray, busy: np.ndarray, rate_derivatives: Any) -> Rates:

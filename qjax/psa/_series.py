@@ -9,13 +9,14 @@ import numpy as np
 
 from qjax._core import validate
 from qjax._core.arrays import ArrayLike, Values, known, untraced
-from qjax.psa import _plan, _rates
-from qjax.psa._expectation import Estimate, expectation
-from qjax.psa._grid import Grid
-from qjax.psa._plan import Function
-from qjax.psa._process import Process
-from qjax.psa._sequence import Point, Sequence, Setting, differentiable
-from qjax.psa._summation import spoil
+from qjax._power_series import planning, rate_blocks
+from qjax._power_series.estimate import Estimate
+from qjax._power_series.partial_sums import Point, Sequence, Setting, differentiable
+from qjax._power_series.planning import Function
+from qjax._power_series.process import Process
+from qjax._power_series.state_grid import Grid
+from qjax._power_series.summation import spoil
+from qjax.psa._expectation import expectation
 
 
 @jax.tree_util.register_dataclass
@@ -34,13 +35,16 @@ class Series:
 
     def at(self, arrival_factor: ArrayLike = 1.0, **options: Any) -> Estimate:
         """The accelerated sum at these multiples of the arrival rates, as `expectation` gives."""
-        terms, gain = len(self.coefficients) - 1, self.conformal
+        terms = len(self.coefficients) - 1
+        gain: Any = self.conformal
         return expectation(
             self._process, self._g, terms, arrival_factor=arrival_factor, conformal=gain, **options
         )
 
 
-def _whole(sequence: Sequence, point: Point, setting: Setting) -> tuple[Any, Any, _rates.Faults]:
+def _whole(
+    sequence: Sequence, point: Point, setting: Setting
+) -> tuple[Any, Any, rate_blocks.Faults]:
     rows = sequence(point, setting, np.int32(len(setting.grid.ends) - 2), setting.options)
     values = spoil(rows.values, rows.faults)
     return values, values, jax.tree.map(lambda fault: fault + np.zeros(()), rows.faults)
@@ -48,11 +52,11 @@ def _whole(sequence: Sequence, point: Point, setting: Setting) -> tuple[Any, Any
 
 @functools.partial(jax.jit, static_argnums=0)
 def _coefficients(g: Function, process: Process, grid: Grid, gain: Any) -> tuple[Any, Any, Any]:
-    setting, _ = _plan.setting(process, g, grid, gain)
+    setting, _ = planning.setting(process, g, grid, gain)
     structure = process._unchecked(parameters=None, load=None)
     sequence = Sequence(structure, lambda series, *_: series[:, 2 + structure.queues :])
     values, _, faults = differentiable(_whole, sequence)(Point(process.parameters, None), setting)
-    return values.reshape(len(values), *_plan.shape_of(process, g)[0]), setting.scale, faults
+    return values.reshape(len(values), *planning.shape_of(process, g)[0]), setting.scale, faults
 
 
 def series(process: Process, g: Function, terms: int, *, conformal: float = 1.0) -> Series:
@@ -60,12 +64,12 @@ def series(process: Process, g: Function, terms: int, *, conformal: float = 1.0)
 
     Blanc and van der Mei (1996), (7) to (11) and (22).
     """
-    _plan.shape_of(process, g)
+    planning.shape_of(process, g)
     gain = validate.floats("conformal", conformal, ())
     validate.Checks().nonnegative(gain, lambda: "conformal")
-    grid = _plan.grid_for(process, g, validate.count("terms", terms, 1))
+    grid = planning.grid_for(process, g, validate.count("terms", terms, 1))
     with untraced(process, gain):
         coefficients, load, faults = _coefficients(g, process, grid, gain)
     if (seen := known(faults)) is not None:
-        _rates.refuse(seen, process, grid, np.ones(1))
+        rate_blocks.refuse(seen, process, grid, np.ones(1))
     return Series(coefficients, load, gain, process, g)

@@ -4,7 +4,7 @@
 - `coefficient_count`, `storage` and `max_terms`: their cost, (24)-(26).
 """
 
-from qjax.psa._derivatives import DerivativeSeries, derivative_series
+from qjax.psa._derivative_recursion import DerivativeSeries, derivative_series
 from qjax.psa._storage import coefficient_count, max_terms, storage
 
 __all__ = ["DerivativeSeries", "coefficient_count", "derivative_series", "max_terms", "storage"]

@@ -126,7 +126,7 @@ def by_rate(
 
 def _by_cell(
     t: Terms, at: tuple[int, int], x: Values, name: str, partial: Function | None
-) -> Values:
+) -> jax.Array:
     i, r = t.station(at[0]), t.class_(at[1])
     divisor = t.divisor(x[i, r], f"The {name} of {t.net._class(r)} at {t.net._station(i)}")
     return t.result(t.direct(partial) + t.cov([Statistic(((i, r),))]) / divisor)

@@ -29,9 +29,7 @@ class Lattice:
     the program.
     """
 
-    def __init__(
-        self, bounds: list[int], unbounded: jax.Array, bounded: Sequence[int] = ()
-    ) -> None:
+    def __init__(self, bounds: list[int], unbounded: Values, bounded: Sequence[int] = ()) -> None:
         self.bounds = np.array(bounds)
         self.unbounded = unbounded
         self._open = [k for k in range(len(bounds)) if k not in bounded]
@@ -55,13 +53,13 @@ class Lattice:
             product = (product[:, None] * factors[chain]).ravel()
         return product
 
-    def read(self, values: jax.Array, held: Values) -> Values:
+    def read(self, values: Values, held: Values) -> Values:
         """The cells where the chains hold `held` (..., L), and 0 past a bounded chain's bound."""
         inside = ((held <= self.bounds) | self.unbounded).all(-1)
         cells = (namespace(held).minimum(held, self.bounds) * self.strides).sum(-1)
         return inside * values[..., cells]
 
-    def _stay(self, weights: jax.Array) -> jax.Array:
+    def _stay(self, weights: Values) -> jax.Array:
         """The diagonal of S: a customer added to an unbounded chain's last cell stays in it."""
         if not self._open:
             return jnp.zeros(())
@@ -71,12 +69,12 @@ class Lattice:
         )
         return sum(staying, (weights * (self.bounds == 0)).sum())
 
-    def _neighbour(self, x: jax.Array, chain: int, ahead: bool) -> jax.Array:
+    def _neighbour(self, x: Values, chain: int, ahead: bool) -> jax.Array:
         stride = int(self.strides[chain])
         edge = self.held(chain) == (self.bounds[chain] if ahead else 0)
         return jnp.where(edge, 0.0, shift(x, -stride if ahead else stride))
 
-    def step(self, weights: jax.Array, x: jax.Array, transpose: bool) -> jax.Array:
+    def step(self, weights: Values, x: Values, transpose: bool) -> jax.Array:
         """S·x, or its transpose, for S with these weights (L,)."""
         moved = (weights[k] * self._neighbour(x, k, transpose) for k in self.axes)
         return sum(moved, self._stay(weights) * x)

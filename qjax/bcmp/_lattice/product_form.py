@@ -31,7 +31,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from qjax._core import size_limits
-from qjax._core.arrays import Values, constant, is_traced, namespace, split_power
+from qjax._core.arrays import Flags, Values, constant, is_traced, namespace, split_power
 from qjax._core.validate import Checks, no_message
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import saddle_point
@@ -113,10 +113,10 @@ def _chain_weights(chain: _chains.Chain, bound: int) -> tuple[jax.Array, jax.Arr
     table = chain.factor[np.minimum(np.arange(bound), len(chain.factor) - 1)]
     table = jnp.append(1.0, table)
     factor = running_product(jnp.where(table > 0, 1.0, table))
-    return factor, jnp.cumsum(jnp.log(jnp.where(table > 0, table, 1.0)))
+    return jnp.asarray(factor), jnp.cumsum(jnp.log(jnp.where(table > 0, table, 1.0)))
 
 
-def poisson(mean: jax.Array, count: int) -> jax.Array:
+def poisson(mean: jax.Array, count: int) -> Values:
     """The first `count` Poisson probabilities."""
     counts: Values
     log_factorials: Values
@@ -179,7 +179,9 @@ class ProductForm:
         # A chain with no bound and no table of factors has the scale 1.
         if bounded or any(chain.factor is not None for chain in self.chains):
             scale = saddle_point.saddle_point(
-                *constants, *self._log_weights(stop_gradient(weights), bounds), stop_gradient(final)
+                *constants,
+                *self._log_weights(stop_gradient(weights), bounds),
+                stop_gradient(jnp.asarray(final)),
             )
         # (L,) a constant for a bounded chain, and γ(∞) for an unbounded one.
         self.scale = jnp.where(final > 0, final, scale)
@@ -267,7 +269,7 @@ class ProductForm:
         return [(np.array(members), width) for members, width in groups]
 
     def after_delays(
-        self, absent: Values = np.False_, indicators: list[jax.Array] | None = None
+        self, absent: Flags = np.False_, indicators: list[jax.Array] | None = None
     ) -> jax.Array:
         """The weight of the delays and chains, for each count that the other stations hold.
 
@@ -306,10 +308,10 @@ def series_derivative(
     lattice: Lattice,
     station: Series,
     most: int,
-    order: Values,
+    order: Values | int,
     x: jax.Array,
     transpose: bool,
-    floor: Values = 0,
+    floor: Values | int = 0,
 ) -> jax.Array:
     """Apply Σ_j (j+1)…(j+order)·p_(j+order)·S^j, over the j + order of at least `floor`.
 
@@ -336,10 +338,10 @@ def series_derivative(
     return lattice.horner(station.weights, head, tail, x, transpose)
 
 
-def normalize(parts: jax.Array, total: jax.Array) -> jax.Array:
+def normalize(parts: Values, total: Values) -> jax.Array:
     """parts / total. Dividing by a constant first keeps derivatives of a tiny total in range."""
     unit = stop_gradient(total)
-    return (parts / unit) / (total / unit)
+    return jnp.divide(parts / unit, total / unit)
 
 
 def require_range(checks: Checks, total: jax.Array) -> None:

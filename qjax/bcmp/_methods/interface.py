@@ -33,8 +33,8 @@ class Means(NamedTuple):
     throughput_factor: jax.Array
     queue_per_load: jax.Array
     busy_per_load: jax.Array
-    cut: Values = 0.0
-    residual: Values = 0.0
+    cut: Values | float = 0.0
+    residual: Values | float = 0.0
 
 
 class SecondMoments(NamedTuple):

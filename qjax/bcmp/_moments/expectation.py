@@ -76,7 +76,9 @@ class Measure:
 
     def against(self, statistics: list[Statistic]) -> tuple[Values, Values]:
         """E[Ψ] for the sum Ψ of the statistics, and the weights that turn Φ into Cov(Φ, Ψ)."""
-        weights = _share(self._net, sum(map(self._terms.weights, statistics)), self._total)
+        weights = _share(
+            self._net, sum(map(self._terms.weights, statistics), np.zeros(())), self._total
+        )
         mean = self._terms.total(weights)
         return mean, weights - mean * self._weights
 
@@ -102,7 +104,7 @@ def expectation(net: Network, phi: state_functions.Phi, cutoff: int | None = Non
     0.125000
     """
     measure = Measure(net, phi, cutoff)
-    return device(Expectation(measure.mean(measure.coefficients(phi)), measure.cut()))
+    return Expectation(*device((measure.mean(measure.coefficients(phi)), measure.cut())))
 
 
 def marginal(

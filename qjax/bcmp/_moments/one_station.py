@@ -1,8 +1,10 @@
 """The distribution at one station: its own terms against the convolution of all the others."""
 
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits, validate
@@ -26,10 +28,10 @@ def _powers(
     """S^j applied to the sums and read at `held`, for j below `count`."""
     lattice = Lattice(list(bounds), sums.unbounded)
 
-    def step(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def step(x: jax.Array, _: None) -> tuple[jax.Array, Any]:
         return lattice.step(weights, x, True), lattice.read(x, held)
 
-    return jax.lax.scan(step, sums.values, length=count)[1]
+    return jax.lax.scan(step, jnp.asarray(sums.values), length=count)[1]
 
 
 class OneStation:
@@ -69,7 +71,7 @@ class OneStation:
         net, i = self._net, self._station
         member = _chains.membership(net).astype(int)
         factorial_moments = FactorialMoments(net, statistic, len(statistic.cells), absent=i)
-        result = 0.0
+        result: Any = 0.0
         for factor, orders in times_counts(np.zeros((1, *net.service_time.shape), int), statistic):
             own, others = orders[0, i], orders * (np.arange(orders.shape[1]) != i)[:, None]
             sums = factorial_moments.sums(others[0].sum(1))

@@ -104,7 +104,7 @@ def known_table(net: Network, name: str, value: Any) -> np.ndarray:
     table = rate_table(net, name, value)
     require_untraced(name, table)
     check_rates(net, f"{name}: the rate", table, validate.Checks())
-    return table
+    return np.asarray(table)
 
 
 def box(net: Network, low: Any, high: Any) -> Box:

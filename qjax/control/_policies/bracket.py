@@ -10,6 +10,7 @@ References:
 
 import numpy as np
 
+from qjax._core.arrays import Values
 from qjax.control._cost import Batched, require_finite
 
 EPSILON = float(np.finfo(float).eps)
@@ -18,8 +19,8 @@ EPSILON = float(np.finfo(float).eps)
 class Bracket:
     """f(n, μ) − Σ_k marginal[n, k]·μ_k. Each method takes rows of `states`, and their rates."""
 
-    def __init__(self, states: np.ndarray, cost: Batched | None, marginal: np.ndarray) -> None:
-        self.states, self.marginal, self._cost = states, marginal, cost
+    def __init__(self, states: np.ndarray, cost: Batched | None, marginal: Values) -> None:
+        self.states, self.marginal, self._cost = states, np.asarray(marginal), cost
         self.linear, self.differentiable = cost is None, cost is not None and cost.traceable
 
     def __call__(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:

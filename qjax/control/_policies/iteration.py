@@ -103,7 +103,7 @@ def policy_iteration(
             solved = chain.attempt(f, criterion)
             if not np.isfinite(solved.marginal).all():
                 raise IllConditionedError("its potentials are beyond their range")
-            return _Evaluated(rates, chain.distribution, solved)
+            return _Evaluated(rates, np.asarray(chain.distribution), solved)
 
         now = evaluate(first_policy(net, choices, start))
         history, polished = [now.solved.average], False
@@ -164,7 +164,7 @@ def known_cost(net: Network, cost: _cost.Cost, rates: np.ndarray) -> np.ndarray:
     """The concrete cost in each state at these rates."""
     table = _cost.table(cost, net.states, rates)
     require_untraced("cost", table)
-    return table
+    return np.asarray(table)
 
 
 def first_policy(net: Network, choices: action_sets.Choices, start: Any) -> np.ndarray:

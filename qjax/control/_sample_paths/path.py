@@ -100,7 +100,7 @@ def _whole(name: str, value: ArrayLike, limit: int, wanted: str) -> np.ndarray:
         ~((array >= 0) & (array < limit) & (array == np.round(array))),
         lambda *at: f"{name}{list(at) or ''} is {array[at]:g}. Give {wanted}.",
     )
-    return array.astype(np.int32)
+    return np.asarray(array, np.int32)
 
 
 def _start(value: ArrayLike, lead: tuple[int, ...]) -> np.ndarray:

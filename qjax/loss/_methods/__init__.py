@@ -9,6 +9,7 @@ from typing import ClassVar, Protocol
 import jax
 
 from qjax._core import size_limits
+from qjax._core.arrays import Values
 from qjax.loss._methods.convolution import Convolution
 from qjax.loss._methods.enumeration import Enumeration
 from qjax.loss._methods.kaufman_roberts import KaufmanRoberts
@@ -39,7 +40,7 @@ class Algorithm(Protocol):
     def used(self, row: int) -> jax.Array:
         """The units of one resource that each cell holds."""
 
-    def mean(self, scale: jax.Array) -> jax.Array:
+    def mean(self, scale: Values) -> Values:
         """E[x], the requests of each service in progress."""
 
     def moments(self, scale: jax.Array, centre: jax.Array, order: int) -> list[jax.Array]:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan
+from qjax._core.arrays import Values
 from qjax._core.size_limits import Cost
 from qjax.loss import _weights
 from qjax.loss._methods.lattice import Lattice
@@ -107,7 +108,7 @@ class Convolution(Lattice):
             table = self._join(i, table, weights)
         return table
 
-    def mean(self, scale: jax.Array) -> jax.Array:
+    def mean(self, scale: Values) -> Values:
         """E[x]."""
         return self._counts @ scale
 

@@ -142,7 +142,7 @@ class Enumeration:
         """The units of one resource that each cell holds."""
         return self._needs[row] @ self._counts
 
-    def mean(self, scale: jax.Array) -> jax.Array:
+    def mean(self, scale: Values) -> Values:
         """E[x]."""
         chance = self.cells.weight * scale
         # Summed about its own value, the mean of a nearly full link keeps its small derivatives.

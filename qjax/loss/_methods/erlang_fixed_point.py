@@ -90,7 +90,7 @@ def measure(net: Network) -> tuple[jax.Array, jax.Array]:
     if len(needs):
         y, residual = fixed_point(step, solve)(load, y)
         # The search is accurate beside 1. One more step makes a tiny y accurate beside itself.
-        y = jnp.where(y < 1e-6, step(y, load), y)
+        y = jnp.where(y < 1e-6, step(y, jnp.asarray(load)), y)
     blocking = jnp.where(fits, -jnp.expm1(-(y @ needs)), 1.0)
     accepted = fits * jnp.exp(-y @ needs)
     return jnp.stack([blocking, blocking, net.arrival_rate * accepted, load * accepted]), residual

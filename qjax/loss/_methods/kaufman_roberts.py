@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import ratio
+from qjax._core.arrays import Values, ratio
 from qjax._core.native_loops import kernel, put, row
 from qjax._core.size_limits import Cost
 from qjax.loss import _weights
@@ -125,7 +125,7 @@ class KaufmanRoberts(Lattice):
         """E[x_i; n] = ρ_i·q(n - b_i), as mantissas (N, S)."""
         return self._rate[:, None] * power(self._fall) * self.below(self.cells.weight)
 
-    def mean(self, scale: jax.Array) -> jax.Array:
+    def mean(self, scale: Values) -> Values:
         """E[x_i] = ρ_i·(1 - P(F_i))."""
         return self._load * jnp.where(self.cells.fits, self.cells.weight * scale, 0.0).sum(1)
 
@@ -181,5 +181,5 @@ def _gained(lower: list[jax.Array], move: jax.Array) -> jax.Array:
     return jnp.einsum("e...s,ejs->e...js", _cofactor(lower, move), move)
 
 
-def _total_gained(lower: list[jax.Array], move: jax.Array, weights: jax.Array) -> jax.Array:
+def _total_gained(lower: list[Any], move: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.einsum("e...s,ejs->...j", _cofactor(lower, move), move * weights[:, None])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qjax._core.arrays import Values
 from qjax._core.size_limits import figure
 from qjax.loss._model import Network
 from qjax.loss._reduction import Part
@@ -53,7 +54,7 @@ class Lattice:
         """Whether it has them spare: the spare units are those in use at the mirrored cell."""
         return self.holds()[:, ::-1]
 
-    def below(self, table: jax.Array) -> jax.Array:
+    def below(self, table: Values) -> jax.Array:
         """table[..., n - b_i] for each service i, shape (N, ..., S). Valid only where `holds`."""
         reach = max(self.offsets)
         padded = jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(reach, 0)])

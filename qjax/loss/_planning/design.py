@@ -142,7 +142,7 @@ def maximize_revenue(
     starts, bound = [np.clip(net.arrival_rate, low, high)], math.inf
     if not departures_vary(net):
         bound, _, state = revenue_bound(net, revenue)
-        favoured = np.where(state > 0, high, low)
+        favoured = np.asarray(np.where(state > 0, high, low))
         starts += [] if np.array_equal(favoured, starts[0]) else [favoured]
     best, *others = (
         _descent.maximize(

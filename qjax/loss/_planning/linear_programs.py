@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from qjax._core.arrays import host
 from qjax._core.errors import ModelError, TooLargeError
 from qjax.loss._methods.enumeration import states
 from qjax.loss._model import Network
@@ -16,7 +17,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 def arrival_factors(net: Network) -> list[np.ndarray | None]:
     """Each service's own factors, if it has any."""
-    return list(net.arrival_factor or [None] * len(net.arrival_rate))
+    return list(host(net.arrival_factor) or [None] * len(net.arrival_rate))
 
 
 def peak_factor(net: Network) -> np.ndarray:

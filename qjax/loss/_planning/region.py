@@ -70,7 +70,7 @@ def by_service(name: str, value: ArrayLike, net: Network) -> np.ndarray:
         raise ModelError(f"{name} is traced, but it steers a search. Give plain numbers.")
     values = validate.floats(name, value, (len(net.arrival_rate),))
     validate.Checks().refuse(np.isnan(values), lambda i: f"{name}[{i}] is nan. Give a number.")
-    return values
+    return np.asarray(values)
 
 
 def region(net: Network) -> Region:

@@ -56,16 +56,16 @@ class ControlFamily(Family):
             place = ("servers", name, "rate")
             if "rate" in table and k in tabled:
                 raise ModelError(
-                    f"{key_paths.join(*place)} is given, and [rates] covers that server too. Remove "
-                    "one of the two."
+                    f"{key_paths.join(*place)} is given, and [rates] covers that server too. "
+                    "Remove one of the two."
                 )
             if "rate" in table:
                 cells = range(k, math.prod(shape), shape[1])
                 self.parameters.number(place, table["rate"], "rates", cells)
             elif k not in tabled:
                 raise ModelError(
-                    f"{key_paths.join(*place)} is missing. Add it, or give the server's rate in each "
-                    "state in a [rates] table."
+                    f"{key_paths.join(*place)} is missing. Add it, or give the server's rate in "
+                    "each state in a [rates] table."
                 )
 
     def _declare_routing(self) -> None:

@@ -49,8 +49,8 @@ class Choices:
             names = list(servers)
             raise ModelError(
                 f"{key_paths.join('servers', names[min(self._levels)])} has levels, and "
-                f"{key_paths.join('servers', names[self.free.argmax()])} has bounds. Use one of the "
-                "two for all servers."
+                f"{key_paths.join('servers', names[self.free.argmax()])} has bounds. Use one of "
+                "the two for all servers."
             )
         self.free[list(self._levels)] = True
 

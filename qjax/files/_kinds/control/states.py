@@ -52,8 +52,8 @@ class States:
             name = "-".join(str(int(part)) for part in parts)
             if name not in spelled:
                 raise ModelError(
-                    f"{key_paths.join(key, word)} is not a state. Give the customers at each of the "
-                    f"{len(self.servers)} servers, {self._population} in all, as in "
+                    f"{key_paths.join(key, word)} is not a state. Give the customers at each of "
+                    f"the {len(self.servers)} servers, {self._population} in all, as in "
                     f"{self.names[0]}."
                 )
             if spelled[name] is not None:
@@ -88,8 +88,8 @@ class States:
         for state, (word, cells) in enumerate(rows):
             if absent := covered - cells.keys():
                 raise ModelError(
-                    f"{key_paths.join(key, word)} has no entry for {names[min(absent)]}, which other "
-                    "states have. Add it."
+                    f"{key_paths.join(key, word)} has no entry for {names[min(absent)]}, which "
+                    "other states have. Add it."
                 )
             for k, cell in cells.items():
                 yield Entry((key, word, cell), state, k, table[word][cell])

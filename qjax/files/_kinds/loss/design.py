@@ -7,14 +7,13 @@ import numpy as np
 
 from qjax import loss
 from qjax._core import key_paths
+from qjax._core.arrays import Values
 from qjax._core.errors import ModelError
 from qjax.files._family import NaturalOptimum, Table
 from qjax.files._parameters import Place
 
 
-def findings(
-    net: loss.Network, revenue: np.ndarray | None, targets: np.ndarray
-) -> dict[Place, Any]:
+def findings(net: loss.Network, revenue: Values | None, targets: Values) -> dict[Place, Any]:
     """Entries of the output, by place. A refusal goes under `omitted`, and spoils no measure."""
     found: dict[Place, Any] = {}
     services, resources = net.service_names or (), net.resource_names or ()
@@ -66,7 +65,7 @@ def _interactions(net: loss.Network, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def admission(
-    net: loss.Network, revenue: np.ndarray, has_targets: bool, search: dict[str, Any]
+    net: loss.Network, revenue: Values, has_targets: bool, search: dict[str, Any]
 ) -> NaturalOptimum:
     """The rates to admit, from 0 to those offered, that earn the most."""
     offered, names = np.asarray(net.arrival_rate), net.service_names or ()

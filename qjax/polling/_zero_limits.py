@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import Values, constant, is_traced, namespace
+from qjax._core.arrays import Flags, Values, constant, is_traced, namespace
 from qjax.polling import _model
 from qjax.polling._model import System
 from qjax.polling._shapes import second_moments
@@ -34,36 +34,36 @@ def _floors(system: System) -> tuple[Values, Values]:
 
 
 @jax.custom_jvp
-def _once(value: jax.Array, slope: jax.Array, bend: jax.Array) -> jax.Array:
-    """The identity, with `slope` and `bend` as its first two derivatives. Either may be NaN."""
+def _once(value: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    """The identity, with `first` and `second` as its first two derivatives. Either may be NaN."""
     return value
 
 
 @_once.defjvp
 def _once_jvp(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[Values, ...]:
-    value, slope, bend = primals
-    return _once(*primals), _slope(value, slope, bend) * tangents[0]
+) -> tuple[jax.Array, jax.Array]:
+    value, first, second = primals
+    return _once(*primals), _first(value, first, second) * tangents[0]
 
 
 @jax.custom_jvp
-def _slope(value: jax.Array, slope: jax.Array, bend: jax.Array) -> jax.Array:
-    return slope
+def _first(value: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    return first
 
 
-_slope.defjvps(lambda tangent, _, value, slope, bend: bend * tangent, None, None)
+_first.defjvps(lambda tangent, _, value, first, second: second * tangent, None, None)
 
 
-def _lift(value: Values, floor: Values, sharp: Values = False) -> Values:
+def _lift(value: Values, floor: Values, sharp: Flags = False) -> Values:
     lifted = value + constant(namespace(value, floor).maximum(floor - value, 0.0))
     if not is_traced(value):
         return lifted
-    bend = jnp.where(value < _SMOOTH * floor, np.nan, 0.0)
-    return _once(lifted, jnp.where(sharp, np.nan, np.ones(len(value))), bend)
+    second = jnp.where(value < _SMOOTH * floor, np.nan, 0.0)
+    return _once(lifted, jnp.where(sharp, np.nan, np.ones(len(value))), second)
 
 
-def kinked(system: System) -> Values:
+def kinked(system: System) -> Flags:
     """Whether all switchovers are 0. Waits then depend on their ratios, and have no gradient."""
     return (system.mean_switchover < _floors(system)[1]).all()
 

@@ -1,4 +1,14 @@
-"""Sum a sequence at the load asked for, adding terms until it is accurate enough."""
+"""Sum a series at the load asked for, adding terms until it is accurate enough.
+
+The partial sums go to the ε-algorithm, which gives a limit and an error from how well its latest
+estimates agree. Agreement can mislead, so `_judge` sets the error to infinity wherever it proves
+nothing: before the terms have met every change in the rates, beyond a branch cut, or at a value
+that is impossible. `summed` repeats the recursion, with more terms or a stronger conformal map,
+until the error is small or the terms run out. All tries together cost about 1.5 times the last.
+
+References:
+    Blanc and van der Mei (1996), sections 2 and 5.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax.psa._branch import crosses_a_cut
-from qjax.psa._epsilon import limit
-from qjax.psa._horizon import Outlook, terms_needed
-from qjax.psa._rates import Faults, first
-from qjax.psa._sequence import Point, Rows, Sequence, Setting
+from qjax._power_series.branch_cuts import crosses_a_cut
+from qjax._power_series.epsilon import limit
+from qjax._power_series.look_ahead import Outlook, terms_needed
+from qjax._power_series.partial_sums import Point, Rows, Sequence, Setting
+from qjax._power_series.rate_blocks import Faults, first
 
 # Terms that grow by more than this factor cost digits, and call for a stronger conformal map.
 _GROWTH = 1e3
@@ -251,5 +261,5 @@ def summed(
 
 
 def _series_like(setting: Setting) -> jax.ShapeDtypeStruct:
-    columns = sum(x.shape[-1] for x in (setting.plain, setting.phased) if x is not None)
+    columns = sum(x.shape[-1] for x in (setting.by_state, setting.by_phase) if x is not None)
     return jax.ShapeDtypeStruct((len(setting.grid.ends) - 1, columns), float)

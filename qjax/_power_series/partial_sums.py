@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from qjax._core import size_limits
-from qjax.psa import _rates, _recursion
-from qjax.psa._grid import Grid
-from qjax.psa._process import Process
+from qjax._power_series import rate_blocks, recursion
+from qjax._power_series.process import Process
+from qjax._power_series.state_grid import Grid
 
 # More derivatives than this in one sweep gain no speed.
 _WIDEST = 8
@@ -33,13 +33,17 @@ class Point(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The arrays that have no derivative: the grid, χ, the tables of g, and options."""
+    """The arrays that have no derivative: the grid, χ, the tables of g, and options.
+
+    `possible` flags the regimes that the process can enter, or is None if it can enter all.
+    """
 
     grid: Grid
     scale: Any
-    plain: Any
-    phased: Any
+    by_state: Any
+    by_phase: Any
     options: Any
+    possible: Any
 
 
 class Rows(NamedTuple):
@@ -54,7 +58,7 @@ class Rows(NamedTuple):
     values: jax.Array
     units: jax.Array
     series: jax.Array
-    faults: _rates.Faults
+    faults: rate_blocks.Faults
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,32 +85,33 @@ class Sequence:
             rows = inner(rebuild(x), setting, terms, gain)
             return rows.values, rows
 
-        slopes, rows = jax.jacfwd(values, has_aux=True)(flat)
-        return _widened(rows, jnp.moveaxis(slopes, -1, 0), flat)
+        tangents, rows = jax.jacfwd(values, has_aux=True)(flat)
+        return _widened(rows, jnp.moveaxis(tangents, -1, 0), flat)
 
     def _first_order(self, point: Point, setting: Setting, terms: Any, gain: Any) -> Rows:
         process, grid = self.process._unchecked(parameters=point.parameters), setting.grid
-        blocks, (stuck, faults) = _rates.blocks(process, grid)
-        layout, tables = _rates.patterns(process), (setting.plain, setting.phased)
-        work = _recursion.Work(grid.links, grid.ends, stuck, *tables, terms, setting.scale, gain)
+        blocks, (stuck, faults) = rate_blocks.blocks(process, grid, setting.possible)
+        layout, tables = rate_blocks.patterns(process), (setting.by_state, setting.by_phase)
+        work = recursion.Work(grid.links, grid.ends, stuck, *tables, terms, setting.scale, gain)
 
         def finish(series: jax.Array, reached: jax.Array) -> Rows:
             values = self.read(series, point, setting, gain)[..., None]
             return Rows(values, jnp.ones(1), series, faults._replace(stuck=reached))
 
         if not self.orders:
-            return finish(*_recursion.coefficients(layout, blocks, None, work)[::2])
+            return finish(*recursion.coefficients(layout, blocks, None, work)[::2])
         flat, rebuild = _flatten(point, self.orders[0])
 
-        def blocks_at(x: jax.Array) -> _rates.Blocks:
-            return _rates.blocks(process._unchecked(parameters=rebuild(x).parameters), grid)[0]
+        def blocks_at(x: jax.Array) -> rate_blocks.Blocks:
+            moved = process._unchecked(parameters=rebuild(x).parameters)
+            return rate_blocks.blocks(moved, grid, setting.possible)[0]
 
         def read_at(series: jax.Array, x: jax.Array) -> jax.Array:
             return self.read(series, rebuild(x), setting, gain)
 
         def sweep(directions: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            slopes = _block_slopes(blocks_at, flat, directions)
-            series, moved, reached = _recursion.coefficients(layout, blocks, slopes, work)
+            tangents = _block_tangents(blocks_at, flat, directions)
+            series, moved, reached = recursion.coefficients(layout, blocks, tangents, work)
             push = jax.vmap(lambda *tangents: jax.jvp(read_at, (series, flat), tangents)[1])
             return push(moved, directions), series, reached
 
@@ -116,11 +121,11 @@ class Sequence:
         parts = math.ceil(len(flat) / widest)
         directions = np.eye(parts * math.ceil(len(flat) / parts), len(flat))
         if parts == 1:
-            slopes, series, reached = sweep(jnp.asarray(directions))
-            return _widened(finish(series, reached), slopes, flat)
-        slopes, series, reached = jax.lax.map(sweep, directions.reshape(parts, -1, len(flat)))
-        slopes = slopes.reshape(-1, *slopes.shape[2:])[: len(flat)]
-        return _widened(finish(series[0], reached.max()), slopes, flat)
+            tangents, series, reached = sweep(jnp.asarray(directions))
+            return _widened(finish(series, reached), tangents, flat)
+        tangents, series, reached = jax.lax.map(sweep, directions.reshape(parts, -1, len(flat)))
+        tangents = tangents.reshape(-1, *tangents.shape[2:])[: len(flat)]
+        return _widened(finish(series[0], reached.max()), tangents, flat)
 
 
 def _flatten(point: Point, chosen: tuple[int, ...]) -> tuple[jax.Array, Callable[[Any], Point]]:
@@ -135,16 +140,16 @@ def _flatten(point: Point, chosen: tuple[int, ...]) -> tuple[jax.Array, Callable
     return flat, rebuild
 
 
-def _widened(rows: Rows, slopes: jax.Array, flat: jax.Array) -> Rows:
-    """The rows with `slopes` (R, M + 1, L, [K]) put after each value."""
-    slopes = jnp.moveaxis(slopes, 0, -1).reshape(*rows.values.shape, -1)
-    values = jnp.concatenate([rows.values[..., None], slopes], -1)
+def _widened(rows: Rows, tangents: jax.Array, flat: jax.Array) -> Rows:
+    """The rows with `tangents` (R, M + 1, L, [K]) put after each value."""
+    tangents = jnp.moveaxis(tangents, 0, -1).reshape(*rows.values.shape, -1)
+    values = jnp.concatenate([rows.values[..., None], tangents], -1)
     sizes = jnp.concatenate([jnp.ones(1), jnp.where(flat == 0, 1.0, jnp.abs(flat))])
     units = jnp.outer(rows.units, sizes).ravel()
     return rows._replace(values=values.reshape(*values.shape[:2], -1), units=units)
 
 
-def _block_slopes(blocks_at: Callable[[Any], Any], x: jax.Array, directions: jax.Array) -> Any:
+def _block_tangents(blocks_at: Callable[[Any], Any], x: jax.Array, directions: jax.Array) -> Any:
     """The blocks' derivatives, with None for a block that does not depend on x."""
     still: list[bool] = []
     watch = jax.custom_jvp(lambda blocks: blocks)
@@ -154,11 +159,13 @@ def _block_slopes(blocks_at: Callable[[Any], Any], x: jax.Array, directions: jax
         return primals[0], tangents[0]
 
     watch.defjvp(rule, symbolic_zeros=True)
-    slopes = jax.vmap(lambda dx: jax.jvp(lambda y: watch(blocks_at(y)), (x,), (dx,))[1])(directions)
+    tangents = jax.vmap(lambda dx: jax.jvp(lambda y: watch(blocks_at(y)), (x,), (dx,))[1])(
+        directions
+    )
     structure: Any
-    leaves, structure = jax.tree.flatten(slopes)
+    leaves, structure = jax.tree.flatten(tangents)
     kept = [None if not still or still[k] else leaf for k, leaf in enumerate(leaves)]
-    return structure.unflatten(kept)._replace(empty=slopes.empty)
+    return structure.unflatten(kept)._replace(empty=tangents.empty)
 
 
 Finish = Callable[[Sequence, Point, Setting], tuple[jax.Array, jax.Array, Any]]

@@ -11,8 +11,8 @@ from qjax._core.arrays import device, known, untraced
 from qjax._core.count_guard import explain, with_counts
 from qjax._core.errors import ModelError
 from qjax._ctmc.reachability import reaches
-from qjax.psa._grid import Grid
-from qjax.psa._process import Process, Rates
+from qjax._power_series.process import Process, Rates
+from qjax._power_series.state_grid import Grid
 
 # For each queue: whether moves keep the phase, and the phases from which moves change it.
 Pattern = tuple[tuple[bool, tuple[int, ...]], ...]
@@ -134,11 +134,38 @@ def _invert_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-def blocks(process: Process, grid: Grid) -> tuple[Blocks, tuple[jax.Array, Faults]]:
-    """The blocks; which (regime, phase) can lead to no departure; and the faults seen so far."""
+def reachable(process: Process, grid: Grid) -> jax.Array:
+    """(S,) the states that arrivals can lead to from the empty one, and all those below them."""
+    s, spare = process.queues, len(grid.seen)
+    arriving = jnp.pad((tables(process, grid.seen)[0] != 0).any((2, 3)), [(0, 1), (0, 0)])
+    from_below = arriving[grid.links[:, 2 * s : 3 * s], np.arange(s)]
+    entries = jnp.concatenate([from_below, grid.links[:, 3 * s : 4 * s] != spare], 1)
+
+    def spread(found: jax.Array) -> jax.Array:
+        return found | (found[grid.links[:, : 2 * s]] & entries).any(1)
+
+    def sweeps(_: Any) -> jax.Array:
+        start = jnp.arange(len(entries)) == 0
+        return jax.lax.while_loop(lambda found: (spread(found) != found).any(), spread, start)
+
+    # Without a full buffer every state can be entered, and no search is needed.
+    return jax.lax.cond(arriving[:-1].all(), lambda _: jnp.ones(len(entries), bool), sweeps, None)
+
+
+def blocks(
+    process: Process, grid: Grid, possible: jax.Array | None
+) -> tuple[Blocks, tuple[jax.Array, Faults]]:
+    """The blocks; which (regime, phase) can lead to no departure; and the faults seen so far.
+
+    A rate need not be defined outside the regimes that are `possible`, as when a table ends at a
+    full buffer.
+    """
     p = process.phases
     eye, layout = np.eye(p, dtype=bool), patterns(process)
-    arrival, departure, change = tables(process, grid.seen)
+    arrival, departure, change = (
+        x if possible is None else jnp.where((jnp.isnan(x).T & ~possible).T, 0.0, x)
+        for x in tables(process, grid.seen)
+    )
     departure = jnp.where(grid.occupied[..., None, None], departure, 0.0)
     every = jnp.concatenate([arrival, departure, change[:, None]], 1)
     allowed = np.concatenate([*_masks(process), np.ones((1, p, p), bool)])
@@ -153,7 +180,7 @@ def blocks(process: Process, grid: Grid) -> tuple[Blocks, tuple[jax.Array, Fault
     way_out = jnp.where(root & (way_out == 0), 1.0, way_out)
     leaving = leaving + jnp.where(jnp.arange(len(leaving))[:, None] == 0, way_out, 0.0)
 
-    stuck = ~(reach & (leaving > 0)[:, None, :]).any(2)
+    stuck = ~jnp.any(reach & (leaving > 0)[:, None, :], 2)
     outflow = eye * (leaving + change.sum(2))[..., None] - change
     inverse = _invert(jnp.where(stuck[..., None], eye, outflow))
     empty = jnp.where(root[:, None], inverse[0], 0.0).sum(0)

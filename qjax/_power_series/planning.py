@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import count_vectors, size_limits
-from qjax._core.arrays import untraced
+from qjax._core.arrays import constant, untraced
 from qjax._core.count_guard import explain, with_counts
 from qjax._core.errors import ModelError
-from qjax.psa._grid import Grid, grid
-from qjax.psa._horizon import Rays, rays
-from qjax.psa._process import Process
-from qjax.psa._sequence import Setting
+from qjax._power_series import rate_blocks
+from qjax._power_series.look_ahead import Rays, rays
+from qjax._power_series.partial_sums import Setting
+from qjax._power_series.process import Process
+from qjax._power_series.state_grid import Grid, grid
 
 Function = Callable[[jax.Array, jax.Array], Any]
 
@@ -127,25 +128,31 @@ def rays_for(process: Process) -> Rays:
     return along
 
 
-def setting(process: Process, g: Function, tables: Grid, options: Any) -> tuple[Setting, jax.Array]:
+def setting(
+    process: Process, g: Function, tables: Grid, options: Any, may_block: bool = True
+) -> tuple[Setting, jax.Array]:
     """The tables of 1, of n = 0, of each n_j and of g; and the least |n| at which g is not 0."""
     # Under an outer `jit` the tables are constants, and XLA would take seconds to fold them.
     tables = jax.lax.optimization_barrier(tables)
     states, level = tables.states, tables.states.sum(1, keepdims=True)
-    values = tabulated(process, g, states)
+    values, possible = tabulated(process, g, states), None
+    if may_block:
+        entered = rate_blocks.reachable(constant(process), tables)
+        values = jnp.where(jnp.isnan(values) & ~entered[:, None, None], 0.0, values)
+        possible = jnp.zeros(len(tables.seen), bool).at[tables.links[:, -1]].max(entered)
     present = (values != 0).any(1)
     phased = values if shape_of(process, g)[1] else None
     columns = [jnp.ones(level.shape), level == 0, states, *([values[:, 0]] * (phased is None))]
-    plain = jnp.concatenate(columns, 1, dtype=float)
+    by_state = jnp.concatenate(columns, 1, dtype=float)
     scale = jax.lax.stop_gradient(jnp.where(process.load == 0, 1.0, jnp.abs(process.load)))
     shallowest = jnp.where(present, level, len(tables.ends)).min(0)
-    return Setting(tables, scale, plain, phased, options), shallowest
+    return Setting(tables, scale, by_state, phased, options, possible), shallowest
 
 
 def with_parity(given: Setting) -> Setting:
     """The same tables with (−1)^|n| after g. Its series shows how many digits cancel."""
-    parity = 1.0 - 2 * (given.plain[:, 2 : 2 + given.grid.states.shape[1]].sum(1) % 2)
-    if given.phased is None:
-        return given._replace(plain=jnp.column_stack([given.plain, parity]))
-    each_phase = jnp.broadcast_to(parity[:, None, None], (*given.phased.shape[:2], 1))
-    return given._replace(phased=jnp.concatenate([given.phased, each_phase], 2))
+    parity = 1.0 - 2 * (given.by_state[:, 2 : 2 + given.grid.states.shape[1]].sum(1) % 2)
+    if given.by_phase is None:
+        return given._replace(by_state=jnp.column_stack([given.by_state, parity]))
+    each_phase = jnp.broadcast_to(parity[:, None, None], (*given.by_phase.shape[:2], 1))
+    return given._replace(by_phase=jnp.concatenate([given.by_phase, each_phase], 2))

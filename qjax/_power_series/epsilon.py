@@ -1,6 +1,15 @@
-"""Wynn's ε-algorithm, with an estimate of its error."""
+"""Wynn's ε-algorithm, with an estimate of its error.
 
-from typing import Any
+It removes the geometric components of a sequence one by one. Column 0 of its table holds the
+partial sums, and ε[k+1][m] = ε[k−1][m−1] + 1/(ε[k][m] − ε[k][m−1]). The even columns are the Padé
+approximants of the series, which go on converging past its poles. M terms take M² steps.
+
+References:
+    Wynn (1956), On a device for computing the e_m(S_n) transformation, Mathematical Tables and
+    Other Aids to Computation 10.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +25,16 @@ _FEWEST = 6
 _IGNORED = 3e-3
 
 
+class _Columns(NamedTuple):
+    """The latest two columns, and for each row the best estimate so far and how much it moved."""
+
+    odd: jax.Array
+    even: jax.Array
+    error_bound: jax.Array
+    best: jax.Array
+    least: jax.Array
+
+
 def _earlier(x: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.full_like(x[:1], jnp.nan), x[:-1]])
 
@@ -29,23 +48,22 @@ def limit(sums: jax.Array, last: Any, window: Any = 0) -> tuple[jax.Array, jax.A
     A caller that knows of longer plateaus in the sums gives a longer `window`.
 
     A series that starts as a rational one, like that of M/M/c, leaves a block of equal entries in
-    the table, reaching past the terms that contradict them. Those entries carry that as `doubt`.
+    the table, reaching past the terms that contradict them. Those keep it as an error bound.
     """
 
-    def two_columns(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        odd, even, doubt, best, least = carry
-        step = even - _earlier(even)
-        moved = jnp.abs(step) + _earlier(jnp.abs(step)) + doubt
+    def two_columns(_: Any, table: _Columns) -> _Columns:
+        step = table.even - _earlier(table.even)
+        moved = jnp.abs(step) + _earlier(jnp.abs(step)) + table.error_bound
         # A column broken by a zero difference gives NaN, which is never better.
-        better = moved < least
-        odd = _earlier(odd) + 1 / step
-        jump, news = 1 / (odd - _earlier(odd)), jnp.maximum(jnp.abs(step), doubt)
-        doubt = jnp.where(jnp.abs(jump) < _IGNORED * news, news, 0.0)
-        best, least = jnp.where(better, even, best), jnp.where(better, moved, least)
-        return odd, _earlier(even) + jump, doubt, best, least
+        better = moved < table.least
+        odd = _earlier(table.odd) + 1 / step
+        jump, news = 1 / (odd - _earlier(odd)), jnp.maximum(jnp.abs(step), table.error_bound)
+        error_bound = jnp.where(jnp.abs(jump) < _IGNORED * news, news, 0.0)
+        best, least = jnp.where(better, table.even, table.best), jnp.fmin(moved, table.least)
+        return _Columns(odd, _earlier(table.even) + jump, error_bound, best, least)
 
     zeros = jnp.zeros_like(sums)
-    start = zeros, sums, zeros, sums, jnp.full_like(sums, jnp.inf)
+    start = _Columns(zeros, sums, zeros, sums, jnp.full_like(sums, jnp.inf))
     *_, best, least = jax.lax.fori_loop(0, last // 2, two_columns, start)
     m = jnp.arange(len(sums)).reshape(-1, *[1] * (sums.ndim - 1))
     recent = (m <= last) & (m >= last - jnp.maximum(3 + last // 7, window))

@@ -24,9 +24,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import device
-from qjax.psa import _rates
-from qjax.psa._grid import regimes
-from qjax.psa._process import Process
+from qjax._power_series import rate_blocks
+from qjax._power_series.process import Process
+from qjax._power_series.state_grid import regimes
 
 # The counts along a ray: each one up to 256, then steps of about 5%.
 _COUNTS = np.append(np.arange(256), np.geomspace(256, 10**5, 128).round()).astype(np.int32)
@@ -140,7 +140,7 @@ def _reach(arrival: jax.Array, departure: jax.Array) -> jax.Array:
 def outlook(process: Process, along: Rays, g: jax.Array, factor: jax.Array) -> Outlook:
     """Read the rays. `g` (R, K, P or 1, L) is tabulated on them; `factor` multiplies arrivals."""
     s = process.queues
-    arrival, departure, change = _rates.tables(process, along.seen)
+    arrival, departure, change = rate_blocks.tables(process, along.seen)
     every = jnp.concatenate([arrival, departure, change[:, None]], 1)
     rates = _mixed(every.reshape(*every.shape[:2], -1))[along.regime]
     return Outlook(

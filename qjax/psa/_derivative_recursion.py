@@ -1,4 +1,12 @@
-"""The recursion of Blanc and van der Mei (1996) for derivatives, in NumPy."""
+"""The recursion for the derivatives of a power series, in NumPy and with no autodiff.
+
+Differentiating the balance equations of the coefficients in a parameter gives equations of the same
+shape, with one more known term from the derivative of the rates. So the derivatives are found in
+the same order as the values, and by the same matrices. R derivatives cost about 2R values.
+
+References:
+    Blanc and van der Mei (1996), (15) to (22), and section 4 for computing them in parts.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +23,7 @@ from qjax._core.count_vectors import simplex, simplex_rank
 from qjax._core.errors import ModelError, TooLargeError
 from qjax._core.size_limits import figure, memory_limit, require_room
 from qjax._ctmc.reachability import reaches
-from qjax.psa._process import Process
+from qjax._power_series.process import Process
 from qjax.psa._rate_derivatives import Rates, in_batches, tabulate
 from qjax.psa._storage import coefficient_count, max_terms, storage
 
@@ -170,7 +178,8 @@ def _recursion(balance: _Balance, levels: list[_Level], part: range, gain: float
             b[total] = new = (w + gain * old) / (1 + gain)
             mass += new.sum((0, 2))
             weights = new if level.g.shape[1] > 1 else new.sum(2, keepdims=True)
-            f[m] += (weights @ level.g).sum(0)
+            # g need not be defined in a state that the process cannot enter.
+            f[m] += (weights @ np.where(new.any((1, 2), keepdims=True), level.g, 0.0)).sum(0)
     return f
 
 
@@ -245,9 +254,9 @@ def derivative_series(
     balance = _balance(rates, levels)
     parts = _partition(process, terms, rates.arrival.shape[1] - 1, memory)
     found = [_recursion(balance, levels[: terms + 1], part, float(gain)) for part in parts]
-    slopes = np.moveaxis(np.concatenate([f[:, 1:] for f in found], 1), 1, -1)
+    by_variable = np.moveaxis(np.concatenate([f[:, 1:] for f in found], 1), 1, -1)
     return DerivativeSeries(
         found[0][:, 0].reshape(terms + 1, *shape),
-        slopes.reshape(terms + 1, *shape, slopes.shape[-1]),
+        by_variable.reshape(terms + 1, *shape, by_variable.shape[-1]),
         parts,
     )
