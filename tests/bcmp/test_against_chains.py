@@ -126,7 +126,8 @@ def both_routes(name):
 
     ends = np.cumsum([np.size(value) for value in truth.values()])
     slopes = dict(zip(truth, np.split(complex_step(along_line, 0.0), ends[:-1]), strict=True))
-    return [vars(solution) for solution in solved], (truth, slopes)
+    numbers = [{k: v for k, v in vars(s).items() if k != "algorithm"} for s in solved]
+    return numbers, (truth, slopes)
 
 
 @pytest.mark.parametrize("name", MODELS)

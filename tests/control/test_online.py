@@ -31,7 +31,7 @@ def oracle(net):
 
 
 def averages(net, rates):
-    return oracle(net).averages(np.asarray(rates), FIRST + np.sum(rates, 1))
+    return oracle(net).averages(np.asarray(rates), FIRST + np.sum(rates, 1))[:5]
 
 
 def algorithm_2(path, costs, rates):

@@ -143,7 +143,8 @@ def test_a_model_is_checked_by_three_routes():
 def test_a_model_without_a_chain_says_so():
     report = verify.check(polling.System(*X).replace(mean_switchover=[0.0, 0.5]))
     assert report.ok
-    assert "switchovers of 0" in report.outcomes[0].notes[-1]
+    without_oracle = [outcome for outcome in report.outcomes if "oracle" not in outcome.routes]
+    assert "switchovers of 0" in without_oracle[0].notes[-1]
     assert "too large" in case_of(polling.System([0.15] * 5, 1.0, 0.05, 0.5)).no_oracle
 
 

@@ -1,7 +1,5 @@
 """Comparisons of results that come with an estimate of their own error."""
 
-import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -33,16 +31,6 @@ def within_errors(what: str, size: Any = 0.0, **routes: Approximate | None) -> F
     # `agree` judges a difference against a thousandth of `terms`.
     terms = 1e3 * np.maximum(size, allowed / TOLERANCE)
     return agree(what, terms=terms, **{name: route.value for name, route in given.items()})
-
-
-def every_field(result: Any, *checked: str) -> Finding:
-    """A failure if a result has a public field or property that is not among those checked."""
-    kind = type(result)
-    names = set(getattr(kind, "_fields", ()) or (f.name for f in dataclasses.fields(result)))
-    computed = (property, functools.cached_property)
-    names |= {name for name in dir(kind) if isinstance(getattr(kind, name), computed)}
-    left = sorted(name for name in names - set(checked) if not name.startswith("_"))
-    return fact(f"The fields of {kind.__name__}", not left, f"those with no check are {left}")
 
 
 def settled(what: str, found: Any, error: Any, allowed: Any, terms: range) -> Iterator[Finding]:

@@ -16,8 +16,9 @@ from qjax.psa import formulas
 
 from .._claim import Claim
 from .._findings import Finding, agree, fact
+from .._result_fields import every_field
 from ..oracles.queues import Chain, Move
-from ._compare import ESTIMATE_FIELDS, every_field, settled
+from ._compare import ESTIMATE_FIELDS, settled
 from ._programs import both_modes, program
 
 _X = np.array([0.31, 0.74, 0.52, 0.9, 1.3, 0.6, 1.7, 0.8, 2.3])
@@ -99,7 +100,7 @@ def _summed_series(x: Any, factors: Any) -> Any:
 
 def _series(_: None) -> Iterator[Finding]:
     (series, slopes, found), (means, changes) = _summed_series(_X, _FACTORS), _means()
-    yield every_field(series, "coefficients", "load", "conformal")
+    yield every_field(type(series).__name__, series, ["coefficients", "load", "conformal"])
     yield agree("χ and G", series=[series.load, series.conformal], stated_value=[_LOAD, _GAIN])
     oracle = _expansion(_TERMS, _GAIN)[..., 0]
     size = np.maximum.accumulate(abs(oracle))
@@ -126,7 +127,7 @@ def _expectation(_: None) -> Iterator[Finding]:
     unit = np.eye(len(_X))
     oracle = changes * _X[3] + means[..., None] * unit[3] - 2 * _X[0] * unit[0]
     size = abs(oracle).max(-1, keepdims=True)
-    yield every_field(jacobian, *ESTIMATE_FIELDS)
+    yield every_field(type(jacobian).__name__, jacobian, [*ESTIMATE_FIELDS])
     yield agree("psa.jacobian", terms=1e3 * size, series=jacobian.value, oracle=oracle)
     yield from settled("psa.jacobian", jacobian, jacobian.error, 1e-8 * size, range(6, 61))
     law = _chain().law.reshape(-1, 3)[np.ravel(_STATES)]
@@ -145,7 +146,7 @@ def _by_recursion(_: None) -> Iterator[Finding]:
             _process(_X), _g, terms, given, conformal=gain, memory=memory
         )
         oracle = _expansion(terms, gain)
-        yield every_field(found, "coefficients", "derivatives", "parts")
+        yield every_field(type(found).__name__, found, ["coefficients", "derivatives", "parts"])
         yield fact(
             f"The parts at G = {gain}", list(found.parts) == parts, f"they are {found.parts}"
         )

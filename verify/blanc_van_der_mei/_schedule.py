@@ -9,15 +9,16 @@ from qjax import polling
 
 from .._claim import Claim
 from .._findings import Finding, agree, as_printed, fact
+from .._result_fields import every_field
 from ..oracles.polling import Polling
 from ..oracles.queues import Chain
-from ._compare import TOLERANCE, Approximate, every_field, within_errors
+from ._compare import TOLERANCE, Approximate, within_errors
 from ._example import MOST_TERMS
 
 # Three queues and `MOST_TERMS`, so that the searches for Table IV use the same program.
 _X = np.array([[0.05, 0.11, 0.08], [0.9, 0.7, 1.2], [0.06, 0.03, 0.08], [0.35, 0.6, 0.45]])
 _WEIGHTS = np.array([0.4, 0.27, 0.21])
-_CHECKED = "q cost error waiting_time start_cost converged residual steps terms message"
+_CHECKED = "q cost value error waiting_time start_cost converged residual steps terms message"
 
 
 def _oracle(q: np.ndarray) -> tuple[np.ndarray, float]:
@@ -32,8 +33,9 @@ def _oracle(q: np.ndarray) -> tuple[np.ndarray, float]:
 def _fields(what: str, best: polling.Schedule, tolerance: float) -> Iterator[Finding]:
     waits, residual = _oracle(best.q)
     cost, level = _WEIGHTS @ waits, residual <= tolerance
-    yield every_field(best, *_CHECKED.split())
-    for name, found, oracle in (("waits", best.waiting_time, waits), ("cost", best.cost, cost)):
+    yield every_field(type(best).__name__, best, _CHECKED.split())
+    results = [("waits", best.waiting_time, waits), ("cost", best.cost, cost)]
+    for name, found, oracle in [*results, ("value", best.value, cost)]:
         ours = Approximate(found, best.error * oracle / cost)
         yield within_errors(f"The {name} of {what}", search=ours, oracle=Approximate(oracle))
     ours = Approximate(best.residual, best.error / cost)

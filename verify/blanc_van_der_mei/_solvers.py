@@ -10,6 +10,7 @@ from qjax import polling
 
 from .._claim import Claim
 from .._findings import Finding, agree, fact
+from .._result_fields import every_field
 from ..oracles import waits as exact
 from ..oracles.queues import Chain
 from ._case import Case, flat
@@ -18,7 +19,6 @@ from ._compare import (
     EXCUSED,
     TOLERANCE,
     Approximate,
-    every_field,
     settled,
     within_errors,
 )
@@ -36,7 +36,10 @@ _X = np.array([[0.07, 0.11], [0.8, 1.3], [0.3, 0.5], [0.4, 0.7]])
 def _solution(c: Case, what: str, found: polling.Solution, aim: float) -> Iterator[Finding]:
     what = f"{what} in {c.name}"
     c.need_convergence(found, what)
-    yield every_field(found, "waiting_time", "queue_length", "error", "converged", "terms")
+    numbers = "waiting_time", "queue_length", "error", "converged", "terms"
+    yield every_field(type(found).__name__, found, [*numbers, "method", "algorithm"])
+    labels = found.method, found.algorithm
+    yield fact(f"The labels of {what}", labels == ("series", "power-series"), f"they are {labels}")
     wait, error = found.waiting_time[c.used], c.own_error(found)
     little = c.rate * (found.waiting_time + c.service)
     yield agree(f"Little's law for {what}", series=found.queue_length, closed_form=little)
@@ -76,7 +79,7 @@ def _jacobian(c: Case) -> Iterator[Finding]:
     slopes, found = c.slopes(), c.jacobian
     what, size = f"polling.jacobian in {c.name}", c.waits().value[:, None] / c.units
     ours = Approximate(flat(found.value)[c.used], slopes.error)
-    yield every_field(found, *ESTIMATE_FIELDS)
+    yield every_field(type(found).__name__, found, [*ESTIMATE_FIELDS])
     yield within_errors(what, size, series=ours, autodiff=slopes, oracle=c.oracle[1])
     if c.seeded:
         largest = np.maximum(size, abs(ours.value * c.units).max(1, keepdims=True) / c.units)
@@ -102,7 +105,7 @@ def _tail(c: Case) -> Iterator[Finding]:
     chain, found, what = c.need_chain(), c.run(_tails), f"P(N > k) in {c.name}"
     c.need_convergence(found, what)
     oracle = np.einsum("s,ksi->ki", chain.law, chain.counts > np.array(_LENGTHS)[:, None])[:, None]
-    yield every_field(found, *ESTIMATE_FIELDS)
+    yield every_field(type(found).__name__, found, [*ESTIMATE_FIELDS])
     ours, cut = Approximate(found.value, found.error), chain.cut_mass * chain.cutoff
     yield within_errors(what, series=ours, oracle=Approximate(oracle, cut))
     if c.seeded and c.used.all():
@@ -140,7 +143,7 @@ def _moment(differentiate: bool) -> Iterator[Finding]:
         return chain.law @ chain.counts**_ORDER
 
     (value, found), what = compiled(_moments, False)(0.0), f"E[N^{_ORDER}]"
-    yield every_field(found, *ESTIMATE_FIELDS)
+    yield every_field(type(found).__name__, found, [*ESTIMATE_FIELDS])
     yield agree(what, series=value, oracle=oracle(0.0))
     terms = range(_MOMENT_TERMS, _MOMENT_TERMS + 1)
     yield from settled(what, found, found.error, 1e-6 * value, terms)

@@ -249,4 +249,6 @@ moment_cases = cases_of(*_COMMON, _networks.separate_parts, every_load=True)
 
 def case_of(net: loss.Network) -> Case:
     """The case of a user's own network, whose fields are all that is left of its arguments."""
-    return Case(vars(jax.device_get(net)), "this model")
+    # A subclass, such as that of a model file, may have more.
+    own = {name: getattr(net, name) for name in loss.Network.__annotations__}
+    return Case(jax.device_get(own), "this model")

@@ -12,10 +12,13 @@ from qjax import loss
 
 from .._claim import Claim
 from .._findings import Finding, agree, fact
+from .._result_fields import every_field
 from ..oracles import erlang_fixed_point
 from . import _jacobians, _networks
 from ._case import UNDERFLOW, Case, cases, cases_of, jacobian_cases, moment_cases
 
+_LABELS = ("method", "algorithm")
+_EXACT = {"closed-form", "convolution", "enumeration", "kaufman-roberts"}
 _MEASURES = ("blocking", "congestion", "throughput", "mean", "occupancy")
 # The Erlang fixed point promises a residual below this.
 _SOLVED = 1e-10
@@ -28,13 +31,6 @@ def solve_cases(seed: int, thorough: bool) -> list[Case]:
     return jacobian_cases(seed, thorough) + _parts(seed, thorough)
 
 
-def every_field(what: str, result: Any, compared: Any) -> Finding:
-    """That a result has no public field or property beyond those that were compared."""
-    names = {name for name in dir(result) if not name.startswith("_")} - set(dir(tuple))
-    missed = sorted(names - set(compared))
-    return fact(f"the fields of {what}", not missed, f"the oracle has no value for {missed}")
-
-
 def _solution(what: str, found: Any, method: str, exact: dict[str, Any]) -> Iterator[Finding]:
     for name, value in exact.items():
         if np.size(value) or np.size(getattr(found, name)):
@@ -43,12 +39,14 @@ def _solution(what: str, found: Any, method: str, exact: dict[str, Any]) -> Iter
             yield agree(f"{name} of {what}", terms=terms, solver=getattr(found, name), oracle=value)
     residual, converged = float(found.residual), bool(found.converged)
     if method == "exact":
-        right = residual == 0
+        right = residual == 0 and set(found.algorithm.split("+")) <= _EXACT
     else:
         right = 0 <= residual <= _SOLVED and bool(np.isnan(found.log_g))
-    detail = f"{found.method=}, {residual=}, {converged=}, log_g={float(found.log_g)}"
+        right &= found.algorithm == method
+    detail = f"{found.method=}, {found.algorithm=}, {residual=}, {converged=}"
+    detail += f", log_g={float(found.log_g)}"
     yield fact(f"the status of {what}", right and converged and found.method == method, detail)
-    yield every_field(what, found, [*exact, "log_g", "residual", "converged", "method"])
+    yield every_field(what, found, [*exact, "log_g", "residual", "converged", *_LABELS])
 
 
 def _solve(c: Case) -> Iterator[Finding]:
@@ -80,7 +78,7 @@ def _count_over_parameter(c: Case) -> np.ndarray:
 
 def _jacobian(c: Case) -> Iterator[Finding]:
     for field in dataclasses.fields(loss.Solution):
-        if (name := field.name) not in ("method", "residual") and len(c.entries(name)):
+        if (name := field.name) not in (*_LABELS, "residual") and len(c.entries(name)):
             size = 1 if name == "log_g" else c.solved[name][c.entries(name)]
             # At an arrival rate of 0, the complex step of 1e-60 itself moves the measures.
             floor = UNDERFLOW if c.lam.all() else 1e-60

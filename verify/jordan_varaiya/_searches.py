@@ -9,11 +9,11 @@ from qjax import loss
 
 from .._claim import Claim
 from .._findings import Finding, agree, fact, has_sign
+from .._result_fields import every_field
 from ._case import Case, cases_of
 from ._design import prices, with_capacity
 from ._networks import links, separate_parts, short_link, varying_arrivals
 from ._region import reachable, region_is_hull
-from ._results import every_field
 
 
 def _shapes(seed: int, thorough: bool) -> list[Case]:

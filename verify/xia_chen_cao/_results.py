@@ -1,22 +1,12 @@
 """Compare every field of a result with the oracle's value for it."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._findings import Finding, agree, fact
-
-
-def fields(result: Any) -> dict[str, Any]:
-    """Every field and public property of a result."""
-    if dataclasses.is_dataclass(result):
-        names = [field.name for field in dataclasses.fields(result)]
-    else:
-        names = list(getattr(result, "_fields", None) or vars(result))
-    names += [name for name, each in vars(type(result)).items() if isinstance(each, property)]
-    return {name: getattr(result, name) for name in names if not name.startswith("_")}
+from .._result_fields import fields
 
 
 def compare(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from qjax import control
@@ -14,7 +15,7 @@ from ..oracles.control import Averages, Chain
 from ._autodiff import differentiate
 from ._case import Case, Point, cases, random_routing
 from ._factors import factor_size, potential_size
-from ._results import compare, fields
+from ._results import compare
 
 # The share of the flow that rounding may leave unbalanced.
 _BALANCE = 1e-11
@@ -25,7 +26,12 @@ _MOST_TRACED_FACTORS = 100
 
 def solution_values(averages: Averages) -> dict[str, Any]:
     """What each field of a `control.Solution` must be."""
-    return averages._asdict() | {"residual": lambda residual: 0 <= residual <= _BALANCE}
+    return averages._asdict() | {
+        "residual": lambda residual: 0 <= residual <= _BALANCE,
+        "converged": bool,
+        "method": "exact".__eq__,
+        "algorithm": "elimination".__eq__,
+    }
 
 
 def _any_change(c: Case) -> Point:
@@ -47,8 +53,8 @@ def _solve(c: Case) -> Iterator[Finding]:
         ("negative rates", c.point._replace(rates=-c.rates)),
         ("a routing that loses customers", c.point._replace(routing=0.9 * c.routing)),
     ):
-        values = fields(c.autodiff(c.change(), point).values).values()
-        refused = [np.isnan(value).all() for value in values]
+        found = c.autodiff(c.change(), point).values
+        refused = [not found.converged, *(np.isnan(x).all() for x in jax.tree.leaves(found))]
         yield fact(f"{fault} in {c.name}", refused, "a result is not NaN", "traced solver")
 
 
