@@ -32,7 +32,9 @@ def _trial(task: str, family: str, folder: str, mutant: Mutant | None) -> tuple[
         "OPENBLAS_NUM_THREADS": "1",
     }
     if importlib.metadata.version("jaxlib").startswith("0.10."):
-        settings["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+        settings["XLA_FLAGS"] = (
+            "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        )
     try:
         done = subprocess.run(
             [sys.executable, "-m", "benchmarks.mutation.trial", task, family, folder],

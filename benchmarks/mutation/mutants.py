@@ -17,6 +17,8 @@ SOURCES = {
     "qjax/psa": ("polling",),
     "qjax/polling": ("polling",),
     "qjax/control": ("control",),
+    "qjax/_power_series": ("polling",),
+    "qjax/_ctmc": ("control", "polling"),
     "qjax/_core/arrays.py": EVERY_FAMILY,
     "qjax/_core/native_loops.py": EVERY_FAMILY,
     "qjax/_core/fixed_point.py": ("bcmp", "loss"),

@@ -13,7 +13,8 @@ import pkgutil
 import sys
 from importlib.machinery import SourceFileLoader
 
-SOLVERS = ("qjax.bcmp", "qjax.loss", "qjax.psa", "qjax.polling", "qjax.control")
+FAMILIES = ("qjax.bcmp", "qjax.loss", "qjax.psa", "qjax.polling", "qjax.control")
+SOLVERS = (*FAMILIES, "qjax._ctmc", "qjax._power_series")
 unreached = set()
 
 
