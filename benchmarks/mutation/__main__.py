@@ -1,8 +1,8 @@
 """Plant random faults in the solvers, one at a time, and count those that `qjax verify` catches.
 
-A mutant that the checker passes is run on a separate set of models. If no result changes there, it
-is harmless and does not count. Each line of output is a mutant and its fate, so that the harmless
-ones can be read too. A run takes about half a minute of one core for each mutant.
+Each mutant is first run on a set of models that the checker does not use. If no result changes
+there, it is harmless and does not count. Each line of output is a mutant and its fate, so that the
+harmless ones can be read too. A run takes under a minute of one core for each mutant.
 """
 
 import argparse
@@ -14,8 +14,10 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-from benchmarks.mutation.mutants import EVERY_FAMILY, ROOT, Mutant, draw
+from benchmarks.mutation.mutants import ROOT, Mutant, draw
+from benchmarks.mutation.trial import PAPERS, TASKS, statements_file
 
 # A mutant that loops without end has changed a result too.
 _MOST_SECONDS = 600
@@ -52,12 +54,23 @@ def _trial(task: str, family: str, folder: str, mutant: Mutant | None) -> tuple[
 
 
 def _fate(mutant: Mutant, folder: str) -> tuple[str, str]:
-    for task in ("verify", "results"):
-        for family in mutant.families:
-            stopped, found = _trial(task, family, folder, mutant)
-            if stopped or found:
-                return "missed" if task == "results" else "crashed" if stopped else "caught", found
-    return "harmless", ""
+    def failure(task: str, families: list[str]) -> tuple[bool, str]:
+        trials = (_trial(task, family, folder, mutant) for family in families)
+        return next((trial for trial in trials if any(trial)), (False, ""))
+
+    def reaching(task: str) -> list[str]:
+        files = {family: statements_file(task, family, Path(folder)) for family in PAPERS}
+        return [family for family in PAPERS if f'"{mutant.place}"' in files[family].read_text()]
+
+    # Where no result runs the statement, only the checker can show that it matters.
+    tried = reaching("results")
+    _, changed = failure("results", tried)
+    if tried and not changed:
+        return "harmless", ""
+    stopped, found = failure("claims", reaching("claims"))
+    if found:
+        return "crashed" if stopped else "caught", found
+    return "missed" if changed else "harmless", changed
 
 
 def main() -> None:
@@ -65,11 +78,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=100, help="how many mutants")
     parser.add_argument("--jobs", type=int, default=2, help="how many run at once")
+    parser.add_argument("--keep", help="a folder that spares later runs of this source the set-up")
     options = parser.parse_args()
     mutants = draw(options.seed, options.count)
     fates: collections.Counter[str] = collections.Counter()
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(options.jobs) as pool:
-        tasks = [(task, family) for family in EVERY_FAMILY for task in ("verify", "results")]
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(options.jobs) as pool:
+        folder = options.keep or scratch
+        Path(folder).mkdir(exist_ok=True)
+        tasks = [(task, family) for family in PAPERS for task in TASKS]
+        tasks = [task for task in tasks if not statements_file(*task, Path(folder)).exists()]
         for stopped, found in pool.map(lambda task: _trial(*task, folder, None), tasks):
             if stopped or found:
                 raise SystemExit(f"The unchanged code does not pass: {found}")

@@ -9,21 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(importlib.util.find_spec("qjax").origin).parent.parent
-# The source that may be changed, and the families whose results depend on it.
-EVERY_FAMILY = ("bcmp", "loss", "polling", "control")
-SOURCES = {
-    "qjax/bcmp": ("bcmp",),
-    "qjax/loss": ("loss",),
-    "qjax/psa": ("polling",),
-    "qjax/polling": ("polling",),
-    "qjax/control": ("control",),
-    "qjax/_power_series": ("polling",),
-    "qjax/_ctmc": ("control", "polling"),
-    "qjax/_core/arrays.py": EVERY_FAMILY,
-    "qjax/_core/native_loops.py": EVERY_FAMILY,
-    "qjax/_core/fixed_point.py": ("bcmp", "loss"),
-    "qjax/_core/count_vectors.py": EVERY_FAMILY,
-}
+# The source that may be changed.
+SOURCES = (
+    *("qjax/bcmp", "qjax/loss", "qjax/psa", "qjax/polling", "qjax/control"),
+    *("qjax/_power_series", "qjax/_ctmc"),
+    *(
+        f"qjax/_core/{name}.py"
+        for name in ("arrays", "native_loops", "fixed_point", "count_vectors")
+    ),
+)
 KINDS = ("sign", "factor", "index", "comparison")
 # The arguments of these calls say when and how to refuse a model, and compute no result.
 _REFUSALS = ("refuse", "require_room", "nonnegative", "positive")
@@ -33,7 +27,7 @@ _COMPARISONS |= {new: old for old, new in _COMPARISONS.items()}
 
 
 class Mutant(NamedTuple):
-    """The bytes `start:end` of a file become `new`."""
+    """The bytes `start:end` of a file become `new`. They are in the statement at `line`."""
 
     path: str
     line: int
@@ -44,11 +38,11 @@ class Mutant(NamedTuple):
     new: str
 
     @property
-    def families(self) -> tuple[str, ...]:
-        return next(SOURCES[source] for source in SOURCES if self.path.startswith(source))
+    def place(self) -> str:
+        return f"{self.path}:{self.line}"
 
     def __str__(self) -> str:
-        return f"{self.path}:{self.line} {self.kind}: {self.old}  →  {self.new}"
+        return f"{self.place} {self.kind}: {self.old}  →  {self.new}"
 
     def plant(self) -> None:
         """Make this process import the changed module. The file stays as it is."""
@@ -107,13 +101,16 @@ def _of_file(path: Path) -> Iterator[Mutant]:
         offsets.append(offsets[-1] + len(line))
     tree = ast.parse(source)
     classes = [node for node in tree.body if isinstance(node, ast.ClassDef)]
+    # The walk goes from the outside in, so each node ends with its innermost statement.
+    statements = [node for node in ast.walk(tree) if isinstance(node, ast.stmt)]
+    line_of = {node: statement.lineno for statement in statements for node in ast.walk(statement)}
     for function in (node for scope in (tree, *classes) for node in scope.body):
         for node in _computing(function) if isinstance(function, ast.FunctionDef) else ():
             for kind, old, new in _changes(node):
                 start = offsets[old.lineno - 1] + old.col_offset
                 end = offsets[old.end_lineno - 1] + old.end_col_offset
                 name, text = path.relative_to(ROOT).as_posix(), ast.unparse(old)
-                yield Mutant(name, old.lineno, kind, start, end, text, new)
+                yield Mutant(name, line_of[old], kind, start, end, text, new)
 
 
 def draw(seed: int, count: int) -> list[Mutant]:

@@ -1,14 +1,19 @@
 """One trial, in a process of its own: `python -m benchmarks.mutation.trial TASK FAMILY FOLDER`.
 
-The mutant to plant, if any, comes as JSON on standard input. The last line printed is what the
-task found, and is empty if it found nothing.
+The mutant to plant comes as JSON on standard input. The last line printed is what the task found,
+and is empty if it found nothing. A trial with no mutant saves, in the folder, the results and the
+statements that each result and claim runs.
 """
 
 import gc
 import json
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+from benchmarks.mutation import coverage
 from benchmarks.mutation.mutants import Mutant
 
 PAPERS = {
@@ -20,39 +25,80 @@ PAPERS = {
 # A result has changed if it moves by more than this share of the largest number in its array.
 CHANGE = 1e-6
 
+# For each claim or result, a function that says whether it is as it should be.
+Tests = dict[str, Callable[[], bool]]
 
-def failed_claim(family: str, folder: Path) -> str:
-    """The first claim of the family's paper that fails in a default run."""
+
+def claims(family: str, folder: Path) -> Tests:
+    """The claims of the family's paper, as a default run judges them."""
     from qjax import verify
 
-    return next((claim.id for claim in verify.claims(PAPERS[family]) if not verify.run(claim)), "")
+    return {c.id: partial(lambda c: verify.run(c).ok, c) for c in verify.claims(PAPERS[family])}
 
 
-def changed_result(family: str, folder: Path) -> str:
-    """The first result that differs from the saved one. With none saved, they are saved."""
+def results(family: str, folder: Path) -> Tests:
+    """The results of the family, each against the saved one. With none saved, it is saved."""
     import numpy as np
 
-    from benchmarks.mutation import results
+    from benchmarks.mutation.results import FAMILIES, numbers
 
-    for name, compute in results.FAMILIES[family]():
-        new = [np.asarray(array, float) for array in results.numbers(compute())]
+    def same(before: np.ndarray, now: np.ndarray) -> bool:
+        allowed = CHANGE * np.abs(before[np.isfinite(before)]).max(initial=0.0) + 1e-12
+        return before.shape == now.shape and np.allclose(before, now, 0, allowed, equal_nan=True)
+
+    def unchanged(name: str, compute: Callable[[], Any]) -> bool:
+        new = [np.asarray(array, float) for array in numbers(compute())]
         saved = folder / f"{family} {name}.npz"
         if not saved.exists():
             assert new, f"{name} gave no numbers"
             np.savez(saved, *new)
         old = list(np.load(saved).values())
-        if [array.shape for array in old] != [array.shape for array in new]:
+        return len(old) == len(new) and all(map(same, old, new))
+
+    return {name: partial(unchanged, name, compute) for name, compute in FAMILIES[family]()}
+
+
+def statements_file(task: str, family: str, folder: Path) -> Path:
+    return folder / f"{family} {task}.json"
+
+
+def baseline(task: str, family: str, folder: Path) -> str:
+    """Run every test on the unchanged code, and save the statements that each runs."""
+    ran = coverage.watch()
+    import jax
+
+    tests = TASKS[task](family, folder)
+    building, statements = set(ran), {}
+    for name, test in tests.items():
+        ran.clear()
+        if task == "results":
+            # A program that an earlier result traced would hide its statements from this one.
+            jax.clear_caches()
+        if not test():
             return name
-        for before, now in zip(old, new, strict=True):
-            size = np.abs(before[np.isfinite(before)]).max(initial=0.0)
-            if not np.allclose(before, now, rtol=0, atol=CHANGE * size + 1e-12, equal_nan=True):
-                return name
+        statements[name] = sorted(ran | building)
+    statements_file(task, family, folder).write_text(json.dumps(statements))
     return ""
 
 
+def first_failure(task: str, family: str, folder: Path, mutant: Mutant) -> str:
+    """The first test that the mutant fails. Those that run its statement go first."""
+    mutant.plant()
+    statements = json.loads(statements_file(task, family, folder).read_text())
+    tests = TASKS[task](family, folder)
+    order = [name for name in tests if mutant.place in statements[name]]
+    if task == "claims":
+        # Claims share cases and programs, so any of them may see the change.
+        order += [name for name in tests if name not in order]
+    return next((name for name in order if not tests[name]()), "")
+
+
+TASKS = {"claims": claims, "results": results}
+
 if __name__ == "__main__":
     task, family, folder = sys.argv[1:]
-    if mutant := json.load(sys.stdin):
-        Mutant(*mutant).plant()
     gc.set_threshold(10_000)
-    print({"verify": failed_claim, "results": changed_result}[task](family, Path(folder)))
+    if mutant := json.load(sys.stdin):
+        print(first_failure(task, family, Path(folder), Mutant(*mutant)))
+    else:
+        print(baseline(task, family, Path(folder)))
