@@ -9,7 +9,7 @@ import tempfile
 _FLAGS = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     # The older code generator is quicker. Later versions have dropped it.
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # Idle BLAS threads spin, and take a core from the other worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 # Past this many lattice cells times servers, a few hundred solves repay optimized code.
 _SMALL = 50_000
+# The older code generator is quicker, and so is one piece of code for a whole program, in place of
+# 32. Later versions of XLA abort on the first flag.
+_QUICK_COMPILE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 _enabled = False
 
 
@@ -26,9 +29,8 @@ def enable() -> None:
     gc.set_threshold(10_000)
     if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)
-    # The older code generator is quicker. Later versions abort on this flag.
     if jaxlib.__version__.startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     os.environ.setdefault("QJAX_WORKERS", str(cores or 1))
 

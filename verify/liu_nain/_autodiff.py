@@ -83,8 +83,9 @@ def _program(
         return jax.vjp(values, net)[1](cotangent)[0]
 
     if order == 1:
-        value, first = forward(net)
-        return value, [first], [reverse(net)]
+        # Reverse mode is the transpose of the linearized function, so one solve serves both modes.
+        value, push = jax.linearize(values, net)
+        return value, [push(tangent)], [jax.linear_transpose(push, net)(cotangent)[0]]
     (value, first), (_, second) = jax.jvp(forward, (net,), (tangent,))
     gradient, pull_back = jax.vjp(reverse, net)
     return value, [first, second], [gradient, pull_back(tangent)[0]]

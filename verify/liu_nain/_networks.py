@@ -50,12 +50,12 @@ def switching(rng: np.random.Generator, make: Any = bcmp) -> Any:
 
 
 def open(rng: np.random.Generator, make: Any = bcmp) -> Any:
-    """An open chain of two classes and four sources, whose arrivals depend on its population."""
+    """An open chain of two classes and three sources, whose arrivals depend on its population."""
     return make.routed(
         _times(rng, 2, 2),
         _rows(rng, (2, 2), 0.4),
         arrival_rate=rng.uniform(0.2, 0.5, 2),
-        entry=rng.dirichlet([5, 5], 2).T,
+        entry=np.column_stack([rng.dirichlet([5, 5], 2)[0], [1, 0]]),
         servers=[2, math.inf],
         discipline=["fcfs", "is"],
         rates={0: [*rng.uniform(0.5, 2, 2), 1.5]},
