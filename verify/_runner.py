@@ -30,7 +30,7 @@ _SLOWEST_FIRST = ("liu-nain", "blanc-van-der-mei", "jordan-varaiya", "xia-chen-c
 _WORTH_OPTIMIZING = ("blanc-van-der-mei",)
 
 Progress = Callable[[int, int, str], None] | None
-Selection = str | Claim | Iterable[Claim] | None
+Selection = str | Claim | Iterable[str | Claim] | None
 
 
 def _paper(name: str) -> ModuleType:
@@ -41,8 +41,10 @@ def claims(selection: Selection = None) -> list[Claim]:
     """The claims of every paper, of one such as "liu-nain", or one such as "liu-nain/3.10"."""
     if selection is None:
         return [claim for name in _PAPERS for claim in _paper(name).CLAIMS]
+    if isinstance(selection, Claim):
+        return [selection]
     if not isinstance(selection, str):
-        return [selection] if isinstance(selection, Claim) else list(selection)
+        return [claim for part in selection for claim in claims(part)]
     wanted = selection.strip().lower()
     name = wanted.partition("/")[0]
     if name not in _PAPERS:
@@ -157,7 +159,8 @@ def run(
     It works in this process, unless `QJAX_WORKERS` gives a number of processes for the papers.
 
     Args:
-        selection: a paper, a claim's id, or claims of your own. By default, every paper.
+        selection: a paper, a claim's id, a claim of your own, or a list of those. By default,
+            every paper.
         thorough: try more random cases.
         progress: called with (claims done, all claims, the next id).
     """

@@ -79,3 +79,8 @@ def test_a_bad_number_of_workers_is_refused(monkeypatch):
     monkeypatch.setenv("QJAX_WORKERS", "many")
     with pytest.raises(ModelError, match="QJAX_WORKERS is 'many'"):
         verify.run(CLAIM)
+
+
+def test_a_list_of_papers_selects_all_their_claims():
+    chosen = verify.claims(["xia-chen-cao", "liu-nain/3.10"])
+    assert chosen == [*verify.claims("xia-chen-cao"), *verify.claims("liu-nain/3.10")]

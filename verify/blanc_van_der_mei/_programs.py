@@ -8,27 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from .._compiling import OPTIMIZED, QUICK
 from .._modes import Modes
-
-# XLA's older code generator compiles the loops of the series in a third of the time.
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
-
-
-@functools.cache
-def _options(optimized: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {} if optimized else _UNOPTIMIZED
-    try:
-        jax.jit(jnp.negative, compiler_options=options | _OLDER_GENERATOR)(0.0)
-    except jax.errors.JaxRuntimeError:
-        return options
-    return options | _OLDER_GENERATOR
 
 
 @functools.cache
 def compiled(function: Callable[..., Any], optimized: bool, static: tuple[int, ...] = ()) -> Any:
     """The function under `jit`, with results in NumPy. Only a long run is worth optimizing."""
-    jitted = jax.jit(function, static_argnums=static, compiler_options=_options(optimized))
+    options = OPTIMIZED if optimized else QUICK
+    jitted = jax.jit(function, static_argnums=static, compiler_options=options)
     return lambda *arguments: jax.device_get(jitted(*arguments))
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 
 from qjax import loss
 
+from .._compiling import QUICK
 from .._modes import Modes
 from ..oracles.differences import complex_step
 
@@ -20,10 +20,6 @@ Fields = Mapping[str, Any]
 Solver = Callable[[loss.Network], Any]
 
 _UNIT_AT_ZERO = 1e-40
-# These programs run a few times each, so optimizing them costs more than it saves.
-QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jaxlib.__version__.startswith("0.10."):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
 class Parameter(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from qjax import loss
 
 from .._claim import Claim
+from .._compiling import QUICK
 from .._findings import Finding, agree, fact
 from .._result_fields import every_field
 from ..oracles import erlang_fixed_point
@@ -136,7 +137,7 @@ def _interactions(c: Case) -> Iterator[Finding]:
 
 @functools.cache
 def _traced_distribution() -> Any:
-    return jax.jit(loss.distribution, compiler_options=_jacobians.QUICK)
+    return jax.jit(loss.distribution, compiler_options=QUICK)
 
 
 def _distribution(c: Case) -> Iterator[Finding]:

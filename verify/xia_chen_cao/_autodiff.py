@@ -5,15 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 import numpy as np
 
+from .._compiling import QUICK
 from .._modes import Modes
-
-# A program runs a few times at most, so optimizing it would cost more than it saves.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jaxlib.__version__.startswith("0.10."):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
 class Derivatives(NamedTuple):
@@ -43,14 +38,15 @@ def weighted(result: Any) -> Any:
     return (result * np.random.default_rng(0).uniform(0.2, 1, result.shape)).sum()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3), compiler_options=_QUICK)
+@functools.partial(jax.jit, static_argnums=(0, 3), compiler_options=QUICK)
 def _both_modes(function: Callable[..., Any], point: Any, change: Any, population: int) -> Any:
     def numbers(point: Any) -> tuple[dict[str, Any], Any]:
         results, values = function(point, population)
         return {name: weighted(result) for name, result in results.items()}, values
 
-    _, forward, values = jax.jvp(numbers, (point,), (change,), has_aux=True)
-    return values, forward, jax.jacrev(numbers, has_aux=True)(point)[0]
+    # Reverse mode is the transpose of the linearized function, so one solve serves both modes.
+    _, push, values = jax.linearize(numbers, point, has_aux=True)
+    return values, push(change), jax.jacrev(push)(change)
 
 
 def differentiate(
