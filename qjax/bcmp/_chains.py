@@ -2,6 +2,9 @@
 
 A chain is a set of classes that customers switch among. It is closed if it has a population, and
 open if its customers arrive and leave. Without class switching, each class is a chain.
+
+A `Chain`, `most_customers` and `settled_at` give plain numbers, which set the sizes of tables. In a
+network that takes its counts as values, those are envelopes. `counts_at_hand` gives the values.
 """
 
 import math
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax._core.arrays import Values, namespace
+from qjax._core.arrays import Values, constant, namespace
 from qjax.bcmp._fields import NetworkFields
 
 TOO_LARGE = (
@@ -24,8 +27,6 @@ class Chain(NamedTuple):
     classes: tuple[int, ...]
     population: int | None
     limit: int | None
-    # A closed chain counts its jobs where this class enters.
-    lead: int
     factor: Values | None
 
     @property
@@ -49,11 +50,64 @@ def chains_of(net: NetworkFields) -> list[Chain]:
                 classes,
                 population=sum(counts) if counts else None,
                 limit=next((net.limit[r] for r in classes if net.limit[r] is not None), None),
-                lead=next((r for r in classes if net.population[r]), classes[0]),
                 factor=next((f for r in classes if (f := net.arrival_factor[r]) is not None), None),
             )
         )
     return chains
+
+
+class CountsAtHand(NamedTuple):
+    """A network's counts as floats: in NumPy if they are plain, and otherwise perhaps traced."""
+
+    # (R,) and (L,), 0 if open.
+    class_population: Values
+    population: Values
+    # (L,) the population or the limit, and 0 for a chain with neither.
+    bound: Values
+    # (M,) infinite at a delay station.
+    servers: Values
+    # The most customers that the network can hold.
+    customers: Values | float
+
+
+def counts_at_hand(net: NetworkFields) -> CountsAtHand:
+    """The counts to solve for. An invalid one, which the rules refuse, reads as the least."""
+
+    def read(name: str, least: float) -> Values:
+        values = getattr(net._counts, name, None)
+        if values is None:
+            return np.array([count or 0 for count in getattr(net, name)], float)
+        return namespace(values).fmax(constant(values), least)
+
+    member = membership(net)
+    by_class, servers, limit = read("population", 0), read("servers", 1), read("limit", 0)
+    population = by_class @ member
+    bound = population + limit @ member
+    return CountsAtHand(
+        by_class,
+        population,
+        bound,
+        namespace(servers).where(np.isinf(net.servers), np.inf, servers),
+        math.inf if most_customers(net) == math.inf else bound.sum(),
+    )
+
+
+def plain_populations(net: NetworkFields) -> bool:
+    """Whether the static populations are those at hand, and not their envelopes."""
+    return net._counts is None or net._counts.population is None
+
+
+def leads(net: NetworkFields) -> Values:
+    """(R,): whether the class is its chain's first with customers, or failing that, its first.
+
+    A closed chain counts its jobs where that class enters.
+    """
+    classes = len(net.chains)
+    if len(set(net.chains)) == classes:
+        return np.ones(classes, bool)
+    population = counts_at_hand(net).class_population
+    rank = np.arange(classes) + classes * (population == 0)
+    return ~(np.equal.outer(net.chains, net.chains) & (rank < rank[:, None])).any(1)
 
 
 def membership(net: NetworkFields) -> np.ndarray:
@@ -100,3 +154,19 @@ def total_rates(net: NetworkFields, station: int, present: np.ndarray) -> Values
     table = net.rates[station]
     busy = np.minimum(present, net.servers[station]).astype(float)
     return busy if table is None else busy * table[np.minimum(present, len(table)) - 1]
+
+
+def rate_table(net: NetworkFields, present: Values) -> Values:
+    """`total_rates` of every station with the servers at hand, for `present` of shape (M, K)."""
+    servers = counts_at_hand(net).servers
+    xp = namespace(present, servers, net.rates)
+    busy = namespace(present, servers).minimum(present, servers[:, None])
+    if all(table is None for table in net.rates):
+        return busy
+    speeds = [
+        np.ones(present.shape[1])
+        if table is None
+        else xp.asarray(table)[namespace(present).minimum(present[i], len(table)) - 1]
+        for i, table in enumerate(net.rates)
+    ]
+    return busy * xp.stack(speeds)

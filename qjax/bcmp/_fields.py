@@ -4,10 +4,30 @@ The rules and the traffic equations read a network, and the constructor calls th
 class so that those imports point one way.
 """
 
+import dataclasses
+
 import jax
 
 from qjax._core import key_paths
+from qjax._core.arrays import Values
 from qjax._core.pytree import Model, static
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Counts:
+    """The counts that a program takes as values, each a whole float, or NaN if it is invalid.
+
+    Where one of these is given, the network's static field of the same name is only an envelope:
+    it sets the lengths of the tables. The functions of `_chains` give the counts at hand.
+    """
+
+    # (R,) 0 for an open class.
+    population: Values | None = None
+    # (M,) 1 for a delay station.
+    servers: Values | None = None
+    # (R,) 0 for a class with no limit.
+    limit: Values | None = None
 
 
 class NetworkFields(Model):
@@ -21,6 +41,7 @@ class NetworkFields(Model):
     entry: jax.Array | None
     rates: tuple[jax.Array | None, ...]
     arrival_factor: tuple[jax.Array | None, ...]
+    _counts: Counts | None = dataclasses.field(repr=False)
     population: tuple[int | None, ...] = static()
     chains: tuple[int, ...] = static()
     servers: tuple[float, ...] = static()

@@ -9,10 +9,11 @@ import numpy as np
 from qjax._core import validate
 from qjax._core.arrays import ArrayLike, Values, device, host, is_traced
 from qjax._core.errors import ModelError, suggest
-from qjax.bcmp import _rules, _traffic
+from qjax.bcmp import _counts, _rules, _traffic
 from qjax.bcmp._fields import NetworkFields
 
 DISCIPLINES = ("ps", "fcfs", "lcfs", "is")
+_OPTIONS = [name for name in NetworkFields.__annotations__ if not name.startswith("_")]
 
 # One table, or None, for each station or class; or a mapping from its index to its table.
 Tables = Sequence[ArrayLike | None] | Mapping[int, ArrayLike] | None
@@ -22,7 +23,8 @@ class Network(NetworkFields):
     """An open, closed or mixed network of M stations and R classes.
 
     `closed`, `open`, `mixed` and `routed` are shorter ways to build one. Times, rates and
-    probabilities are pytree leaves; counts, disciplines and names are static.
+    probabilities are pytree leaves; counts, disciplines and names are static. Even so, `solve`
+    shares one compiled program among all the counts of a size class.
 
     Args:
         service_time: (M, R) mean time of one visit. With no `visits` or `routing`, the demand.
@@ -81,28 +83,35 @@ class Network(NetworkFields):
             arrival_factor=_tables("arrival_factor", arrival_factor, classes, "class"),
             delay_cutoff=validate.count("delay_cutoff", delay_cutoff, 1),
         )
+        given = {
+            "population": validate.each("population", population, classes, "class"),
+            "limit": validate.each("limit", limit, classes, "class"),
+            "servers": validate.each("servers", servers, stations, "station"),
+        }
         self._set(
-            population=self._class_counts("population", population),
-            limit=self._class_counts("limit", limit),
+            population=self._class_counts("population", given["population"]),
+            limit=self._class_counts("limit", given["limit"]),
         )
-        self._set_stations(servers, discipline)
+        self._set_stations(given["servers"], discipline)
+        self._set(_counts=_counts.values_of(self, given))
         self._set_moves(visits, routing, entry, chains)
         _rules.check_structure(self)
         _rules.check(host(self))
         self._set(**vars(device(self)))
 
-    def _class_counts(self, name: str, value: ArrayLike) -> tuple[int | None, ...]:
-        given = validate.each(name, value, self.service_time.shape[1], "class")
+    def _class_counts(self, name: str, given: list[Any]) -> tuple[int | None, ...]:
         return tuple(
-            None if item is None else validate.count(f"{self._class(r)}.{name}", item)
+            None
+            if item is None
+            else validate.count(f"{self._class(r)}.{name}", _counts.envelope(item))
             for r, item in enumerate(given)
         )
 
-    def _set_stations(self, servers: ArrayLike, discipline: str | Sequence[str]) -> None:
+    def _set_stations(self, servers: list[Any], discipline: str | Sequence[str]) -> None:
         stations = len(self.service_time)
         counts = [
-            validate.count_or_inf(f"{self._station(i)}.servers", item, 1)
-            for i, item in enumerate(validate.each("servers", servers, stations, "station"))
+            validate.count_or_inf(f"{self._station(i)}.servers", _counts.envelope(item), 1)
+            for i, item in enumerate(servers)
         ]
         given = validate.each("discipline", discipline, stations, "station")
         kinds = [str(item).strip().lower() for item in given]
@@ -163,14 +172,14 @@ class Network(NetworkFields):
             old = self.routing
             if is_traced(old) or self.chains == _chains(old, None, len(self.chains)):
                 changes.setdefault("chains", None)
-        return super().replace(**_known(changes))
+        fields = {name: getattr(self, name) for name in _OPTIONS}
+        return type(self)(**fields | _counts.as_given(self) | _known(changes))
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
-    names = list(NetworkFields.__annotations__)
     for key in options:
-        if key not in names:
-            raise ModelError(f"{key} is not an option of a network. {suggest(key, names)}")
+        if key not in _OPTIONS:
+            raise ModelError(f"{key} is not an option of a network. {suggest(key, _OPTIONS)}")
     return options
 
 
@@ -224,9 +233,8 @@ def closed(
     >>> print(bcmp.solve(net).queue_length.ravel().round(6))
     [1.999e+03 1.000e+00]
     """
-    if None in validate.each(
-        "population", population, _matrix("demands", demands).shape[1], "class"
-    ):
+    given = validate.each("population", population, _matrix("demands", demands).shape[1], "class")
+    if any(count is None for count in given):
         raise ModelError("population lacks a number. Give one for each class, or use bcmp.mixed.")
     return mixed(demands, population, 0.0, think_time, servers, **options)
 

@@ -51,6 +51,8 @@ def _check_traced(net: NetworkFields) -> tuple[jax.Array, _traffic.Traffic]:
 
 def _check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
     checks = Checks()
+    for values in jax.tree.leaves(net._counts):
+        checks.refuse(values != values, lambda *_: "A count is not a whole number in its range.")
     _check_signs(net, checks)
     if net.routing is not None:
         _check_routing(net, checks)
@@ -107,7 +109,7 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
     matrix = _traffic.routing_matrix(net)
     entry = net.entry
     assert entry is not None
-    xp = namespace(matrix, entry, net.arrival_rate)
+    xp = namespace(matrix, entry, net.arrival_rate, net._counts)
 
     def pair(row: int) -> str:
         return _pair(net, *divmod(row, classes))
@@ -140,8 +142,7 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
         ),
     )
     paths = _traffic.absorbing_chain(net)
-    leads = np.isin(np.arange(classes), [each.lead for each in _chains.chains_of(net)])
-    used = paths.sources * xp.where(closed | leads, 1.0, net.arrival_rate)
+    used = paths.sources * xp.where(closed | _chains.leads(net), 1.0, net.arrival_rate)
     reached = reachable(paths.moves > 0, used.ravel() > 0)
     in_closed = np.tile(closed, stations)
     checks.refuse(
@@ -161,7 +162,7 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
             "up. Let a row sum to less than 1."
         ),
     )
-    populated = np.array([bool(count) for count in net.population])
+    populated = _chains.counts_at_hand(net).class_population > 0
     checks.refuse(
         populated & ~reached.reshape(stations, classes).any(0),
         lambda r: (
@@ -174,10 +175,11 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
 def _check_stations(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -> None:
     xp = namespace(net)
     times = net.service_time
-    kinds, servers = np.array(net.discipline), np.array(net.servers)
-    # LCFS is a symmetric queue with one server only: with more, the order in service matters.
-    one_time = np.isfinite(servers) & ((kinds == "fcfs") | ((kinds == "lcfs") & (servers > 1)))
-    if one_time.any():
+    kinds, counts = np.array(net.discipline), _chains.counts_at_hand(net)
+    ordered = np.isfinite(net.servers) & np.isin(kinds, ("fcfs", "lcfs"))
+    if ordered.any():
+        # LCFS is a symmetric queue with one server only: with more, the order in service matters.
+        one_time = ordered & ((kinds == "fcfs") | (counts.servers > 1))
         # A time of 0 means that the class passes the station by.
         served = (traffic.visits > 0) & (times > 0)
         longest = xp.where(served, times, 0.0).max(1, keepdims=True)
@@ -191,13 +193,12 @@ def _check_stations(net: NetworkFields, traffic: _traffic.Traffic, checks: Check
             ),
         )
     cycle = (times * traffic.visits).sum(0) + net.think_time * traffic.starts
-    chains = _chains.chains_of(net)
+    member = _chains.membership(net)
     checks.refuse(
-        np.array([bool(chain.population) for chain in chains])
-        & (cycle @ _chains.membership(net) == 0),
+        (counts.population > 0) & (cycle @ member == 0),
         lambda chain: (
-            f"{net._class(chains[chain].lead)} has customers, but no demand and no think_time, "
-            "so its throughput is infinite. Give it one of them."
+            f"{net._class(int(np.argmax(_chains.leads(net) * member[:, chain])))} has customers, "
+            "but no demand and no think_time, so its throughput is infinite. Give it one of them."
         ),
     )
 
@@ -205,20 +206,16 @@ def _check_stations(net: NetworkFields, traffic: _traffic.Traffic, checks: Check
 def _check_load(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -> None:
     if _chains.most_customers(net) < math.inf:
         return
-    xp = namespace(net)
     factor = _chains.final_factor(net)[np.array(net.chains)]
     offered = (net.service_time * traffic.flow * factor).sum(1)
-    capacity = xp.asarray(
-        [
-            math.inf if delay else _chains.total_rates(net, i, np.array(_chains.settled_at(net, i)))
-            for i, delay in enumerate(_chains.pure_delays(net))
-        ]
-    )
+    settled = np.array([[_chains.settled_at(net, i)] for i in range(len(offered))])
+    rates = _chains.rate_table(net, settled)[:, 0]
+    capacity = namespace(rates).where(_chains.pure_delays(net), math.inf, rates)
     checks.refuse(offered >= capacity * _FULL, lambda i: _overload(net, i, offered[i], capacity[i]))
 
 
-def _overload(net: NetworkFields, station: int, offered: Values, capacity: float) -> str:
-    place, servers = net._station(station), net.servers[station]
+def _overload(net: NetworkFields, station: int, offered: Values, capacity: Values) -> str:
+    place, servers = net._station(station), float(_chains.counts_at_hand(net).servers[station])
     if not math.isfinite(offered):
         return f"{place} has a load beyond the range of floats. Rescale its times and rates."
     if servers == math.inf:
@@ -241,7 +238,7 @@ def _overload(net: NetworkFields, station: int, offered: Values, capacity: float
     load = offered / capacity
     return (
         f"{place} is overloaded (load {load:.4g}): the open classes use {load:.0%} of its "
-        f"{servers} server{'s' if servers > 1 else ''}. Lower {lower}, or give it at least "
+        f"{servers:.0f} server{'s' if servers > 1 else ''}. Lower {lower}, or give it at least "
         f"{math.floor(load * servers / _FULL) + 1} servers."
     )
 

@@ -70,17 +70,22 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     >>> print(f"{bcmp.solve(net).throughput[0]:.6f}")
     1.333333
     """
-    require_network(net)
+    require_network(net, plain_counts=False)
     found = _solve(net, choice("method", method, tuple(_methods.ALGORITHMS)))
     explain_nan(net, found.cut)
     return found
 
 
-def require_network(net: Any) -> None:
+def require_network(net: Any, plain_counts: bool = True) -> None:
     """Refuse anything but a network, and 32-bit floats."""
     require_x64()
     if not isinstance(net, Network):
         raise ModelError(f"Expected a bcmp.Network, but got {type(net).__name__}.")
+    if plain_counts and net._counts is not None:
+        raise ModelError(
+            "Only solve and covariance take populations, servers and limits that vary within one "
+            "program. Give plain integers."
+        )
 
 
 def explain_nan(net: Network, result: jax.Array) -> None:

@@ -14,7 +14,7 @@ from qjax._core.arrays import ArrayLike, Values, constant, known, namespace, rat
 from qjax._core.errors import ModelError
 from qjax._ctmc.gth import expected_visits
 from qjax._ctmc.reachability import reachable
-from qjax.bcmp._chains import chains_of, closed_classes, membership
+from qjax.bcmp._chains import closed_classes, leads, membership
 from qjax.bcmp._fields import NetworkFields
 
 # What a row of probabilities can lack of 1 from the rounding of 64-bit floats alone.
@@ -83,7 +83,7 @@ class AbsorbingChain(NamedTuple):
 def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     """Turn each closed chain into an open one that ends on returning to its entry."""
     matrix = routing_matrix(net)
-    xp = namespace(matrix, net.entry)
+    xp = namespace(matrix, net.entry, net._counts)
     stations = len(net.service_time)
     closed = closed_classes(net)
     chain = np.tile(net.chains, stations)
@@ -93,10 +93,9 @@ def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     # Scaling a closed row to 1 removes its rounding, and gives the gradient a meaning off the
     # simplex that does not depend on where the cycle is cut.
     matrix = xp.where(in_closed[:, None], ratio(matrix, sums), matrix)
-    leads = np.isin(np.arange(len(closed)), [each.lead for each in chains_of(net)])
     entry = net.entry
     assert entry is not None
-    sources = xp.where(closed, leads & (entry > 0.5), entry)
+    sources = xp.where(closed, leads(net) & (entry > 0.5), entry)
     cut = in_closed & (sources.ravel() > 0)
     moves = xp.where(cut, 0.0, matrix)
     lack = 1 - sums[:, 0]
@@ -127,7 +126,7 @@ def traffic(net: NetworkFields) -> Traffic:
     paths = absorbing_chain(net)
     mates = membership(net) @ membership(net).T
     # A chain with no arrivals is described by a lone customer, of its first class.
-    first = np.isin(np.arange(len(closed)), [chain.lead for chain in chains_of(net)])
+    first = leads(net)
     share = xp.where(closed, 1.0, xp.where(mates @ rate > 0, ratio(rate, mates @ rate), first))
     sources = paths.sources * xp.stack([share, rate])[:, None, :]
     flows = visits_from(paths, sources)

@@ -10,6 +10,10 @@ Each vector takes very little arithmetic, so on a CPU the vectors are visited on
 native loop. Such a loop has no derivatives of its own. Forward mode runs the loop on tangents, and
 reverse mode runs `_back`, written by hand. `by_levels` is the same recursion in ordinary JAX, which
 gives the higher derivatives and serves other devices.
+
+The populations may be traced, up to plain bounds. The bounds then set only the lengths of the
+tables: the strides and the trip counts of the native loops follow the populations, so that a
+generous bound costs no time.
 """
 
 import math
@@ -20,12 +24,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan, native_loops, size_limits
-from qjax._core.arrays import shift
+from qjax._core.arrays import Values, is_traced, namespace, shift
 from qjax._core.native_loops import kernel, put, row, total
 from qjax.bcmp import _chains
 
 # The demands (L, M) and think times (L,) of the chains.
 Loads = tuple[jax.Array, jax.Array]
+# The loads, and the populations (L,) if those are traced. A derivative rule cannot close over them.
+_Inputs = tuple[Loads, jax.Array | None]
 # The cycle times along one path from the empty network to the full one, and f(N - e_r) (L, M).
 Climbed = tuple[jax.Array, jax.Array]
 
@@ -52,59 +58,101 @@ class _Descent(NamedTuple):
     by_think: tuple[jax.Array, ...]
 
 
-class MeanValueRecursion:
-    """The recursion up to these populations, the largest first. Vectors are in row-major order."""
+def _strides(population: list[Any]) -> list[Any]:
+    """How far apart n and n + e_r are in row-major order."""
+    return [math.prod(n + 1 for n in population[r + 1 :]) for r in range(len(population))]
 
-    def __init__(self, stations: int, population: list[int]) -> None:
-        self.stations, self.population = stations, population
-        self.size = math.prod(count + 1 for count in population)
-        self.strides = [
-            math.prod(n + 1 for n in population[r + 1 :]) for r in range(len(population))
-        ]
-        self._index = np.uint32 if self.size < 2**31 else np.uint64
+
+class MeanValueRecursion:
+    """The recursion up to a population vector. Vectors are in row-major order.
+
+    Args:
+        bounds: the most customers of each chain, the largest first.
+        population: (L,) the customers at hand, as floats, if they may be fewer. A chain with none
+            still needs a cycle time above 0.
+    """
+
+    def __init__(self, stations: int, bounds: list[int], population: Values | None = None) -> None:
+        self.stations, self.bounds, self._given = stations, bounds, population
+        self.room = math.prod(bound + 1 for bound in bounds)
+        self._index: Any = np.uint32 if self.room < 2**31 else np.uint64
+        # The ring of latest vectors has room for a power of two, which spares a division.
+        self._ring = 1 << _strides(bounds)[0].bit_length()
+        self.population: list[Any] = (
+            bounds if population is None else list(population.astype(self._index))
+        )
+        self.strides = _strides(self.population)
+        self.size = self.strides[0] * (self.population[0] + 1)
 
     def cost(self) -> size_limits.Cost:
         """The memory is that of `by_levels`, which every other way can fall back on."""
-        plane, levels, chains = self.strides[0], sum(self.population), len(self.population)
+        plane, levels, chains = _strides(self.bounds)[0], sum(self.bounds), len(self.bounds)
         return size_limits.Cost(
-            f"its {size_limits.figure(self.size)} population vectors",
+            f"its {size_limits.figure(self.room)} population vectors",
             _chains.TOO_LARGE,
             checkpointed_scan.kept(levels, self.stations * plane)
             + 4 * (self.stations + chains) * plane
             + 8 * levels,
-            work=self.size * (self.stations + 4) * chains,
+            work=self.room * (self.stations + 4) * chains,
         )
 
-    def _path(self) -> tuple[jax.Array, jax.Array]:
-        """The chain and the start of each step, on a path that fills the last chain first."""
-        step = jnp.arange(sum(self.population))
-        chain = (
-            len(self.population) - 1 - (step[:, None] >= np.cumsum(self.population[::-1])).sum(1)
-        )
-        stride = jnp.asarray(self.strides)[chain]
-        return chain, (stride * (self._before(step, chain) + 1) - 1).astype(self._index)
+    def _unsigned(self, count: Any) -> Any:
+        return count.astype(self._index) if is_traced(count) else self._index(count)
 
-    def _before(self, step: jax.Array, chain: jax.Array) -> jax.Array:
-        later = sum(self.population) - np.cumsum(self.population)
-        return step - jnp.asarray(later)[chain]
+    def _wrap(self) -> Any:
+        """The mask that turns a vector into its place in the ring, of which it uses the least."""
+        if not is_traced(self.strides[0]):
+            return self._index(self._ring - 1)
+        return self._index(np.iinfo(self._index).max) >> jax.lax.clz(self.strides[0])
 
-    def _count(self, point: jax.Array, chain: int) -> jax.Array:
-        whole = jax.lax.div(point, self._index(self.strides[chain]))
-        return jax.lax.rem(whole, self._index(self.population[chain] + 1))
+    def _steps(self) -> tuple[jax.Array, jax.Array]:
+        """The chain of each step, on a path that fills the last chain first, and its count so far.
+
+        The path has room for the bounds. Its steps past the populations mean nothing.
+        """
+        population = namespace(self.population).asarray(self.population, int)
+        later = population @ np.tri(len(self.bounds), k=-1, dtype=int)
+        step = jnp.arange(sum(self.bounds))
+        chain = (step[:, None] < later).sum(1)
+        return chain, step - jnp.asarray(later)[chain]
+
+    def _path(self, strides: list[Any]) -> tuple[jax.Array, jax.Array]:
+        """The chain and the start of each step, in a table with these strides."""
+        chain, before = self._steps()
+        filled = [n * stride for n, stride in zip(self.population, strides, strict=True)]
+        corners = [sum(filled[r + 1 :]) for r in range(len(filled))]
+        start = jnp.asarray(corners, int)[chain] + before * jnp.asarray(strides, int)[chain]
+        return chain, jnp.minimum(start, sum(filled)).astype(self._index)
+
+    def _counts(self, point: jax.Array, population: list[Any]) -> list[jax.Array]:
+        """The vector at this point of the table for `population`."""
+        counts = []
+        for most in population[:0:-1]:
+            length = self._unsigned(most + 1)
+            ahead = jax.lax.div(point, length)
+            counts.append(point - ahead * length)
+            point = ahead
+        return [point, *counts[::-1]]
+
+    def _last(self) -> list[Any]:
+        """Where each N - e_r is. Any vector will do for a chain with no customers."""
+        xp = namespace(self.population)
+        return [self._unsigned(xp.maximum(self.size - 1, by) - by) for by in self.strides]
 
     def _loop(self, loads: Loads, path: Any, keep: bool) -> tuple[Climbed, jax.Array]:
         """One vector at a time. Unless all of f is kept, a ring holds the latest values."""
         demand, think = loads
-        length = self.size if keep else 1 << self.strides[0].bit_length()
+        wrap = self._wrap()
 
         def place(point: Any) -> Any:
-            return point if keep else point & self._index(length - 1)
+            return point if keep else point & wrap
 
         def visit(point: jax.Array, table: jax.Array) -> jax.Array:
             seen: Any = 1.0
+            counts = self._counts(point, self.population)
             for r, stride in enumerate(self.strides):
                 stay = demand[r] * row(table, place(jnp.maximum(point, stride) - stride))
-                seen += stay * (self._count(point, r).astype(float) / (total(stay) + think[r]))
+                seen += stay * (counts[r].astype(float) / (total(stay) + think[r]))
             return put(table, place(point), seen)
 
         def leg(step: jax.Array, state: _Climb) -> _Climb:
@@ -114,11 +162,12 @@ class MeanValueRecursion:
             cycle = total(row(demand, chain) * row(table, place(start))) + row(think, chain)
             return _Climb(table, put(state.cycles, step, cycle), start + 1)
 
-        start = _Climb(jnp.ones((length, self.stations)), jnp.zeros(len(path[0])), self._index(1))
-        table, cycles, done = jax.lax.fori_loop(0, len(path[0]), leg, start)
-        table = jax.lax.fori_loop(done, self._index(self.size - 1), visit, table)
-        last = [table[place(self.size - 1 - stride)] for stride in self.strides]
-        return (cycles, jnp.stack(last)), table
+        empty = jnp.ones((self.room if keep else self._ring, self.stations))
+        start = _Climb(empty, jnp.ones(len(path[0])), self._index(1))
+        steps = self._unsigned(sum(self.population))
+        table, cycles, done = jax.lax.fori_loop(self._index(0), steps, leg, start)
+        table = jax.lax.fori_loop(done, self._unsigned(self.size - 1), visit, table)
+        return (cycles, jnp.stack([row(table, place(point)) for point in self._last()])), table
 
     def _back(self, loads: Loads, table: jax.Array, seeds: jax.Array, slots: jax.Array) -> Loads:
         """The loads' cotangent through the table, whose own cotangent starts as `seeds[slots]`.
@@ -127,15 +176,15 @@ class MeanValueRecursion:
         the numerator, `ahead`, and one through the cycle time, `mean`.
         """
         demand, think = loads
-        last, ring = self._index(self.size - 1), 1 << self.strides[0].bit_length()
-        wrap = self._index(ring - 1)
+        last, wrap = self._unsigned(self.size - 1), self._wrap()
 
         def visit(step: jax.Array, state: _Descent) -> _Descent:
             point = last - step
             pulls = put(state.ring, (point + 1) & wrap, state.latest)
             seen, pull, sums = row(table, point), row(seeds, row(slots, point)), []
+            counts = self._counts(point, self.population)
             for r, stride in enumerate(self.strides):
-                count, stay = self._count(point, r), demand[r] * seen
+                count, stay = counts[r], demand[r] * seen
                 ahead = row(pulls, (point + stride) & wrap)
                 speed = 1 / (total(stay) + think[r])
                 rate = jnp.where(count < self.population[r], count + 1, 0).astype(float) * speed
@@ -145,26 +194,35 @@ class MeanValueRecursion:
                 sums.append((state.by_demand[r] + seen * part, state.by_think[r] - rate * mean))
             return _Descent(pulls, pull, *zip(*sums, strict=True))
 
-        empty = jnp.zeros((ring, self.stations))
+        empty = jnp.zeros((self._ring, self.stations))
         start = _Descent(empty, seeds[-1], tuple(0 * demand), tuple(0 * think))
         end = jax.lax.fori_loop(self._index(1), last + 1, visit, start)
         return jnp.stack(end.by_demand), jnp.stack(end.by_think)
 
     def _adjoint(self, loads: Loads, table: jax.Array, cotangent: Climbed) -> Loads:
-        chain, start = self._path()
-
-        points = jnp.append(start.astype(int), self.size - 1 - np.array(self.strides))
+        chain, start = self._path(self.strides)
+        points = jnp.append(start, jnp.asarray(self._last())).astype(int)
 
         def read(loads: Loads, rows: jax.Array) -> Climbed:
             cycles = (loads[0][chain] * rows[: len(chain)]).sum(1) + loads[1][chain]
-            return cycles, rows[len(chain) :]
+            return self._on_path(cycles), rows[len(chain) :]
+
+        def back(x: _Inputs, *tables: jax.Array) -> Loads:
+            return self._at(x)._back(x[0], *tables)
 
         direct, pulls = jax.vjp(read, loads, table[points])[1](cotangent)
         # Few rows are read, and a point may be read twice. The last slot is 0, for all the others.
         labels = jnp.arange(len(points), dtype=np.int32)
-        slots = jnp.full(self.size, len(points), np.int32).at[points].min(labels)
+        slots = jnp.full(self.room, len(points), np.int32).at[points].min(labels)
         seeds = jnp.zeros((len(points) + 1, self.stations)).at[slots[points]].add(pulls)
-        return jax.tree.map(jnp.add, direct, kernel(self._back)(loads, table, seeds, slots))
+        through_table = kernel(back)((loads, self._given), table, seeds, slots)
+        return jax.tree.map(jnp.add, direct, through_table)
+
+    def _on_path(self, values: jax.Array) -> jax.Array:
+        """One value for each step, with 1 at the steps past the populations."""
+        if self._given is None:
+            return values
+        return jnp.where(jnp.arange(len(values)) < sum(self.population), values, 1.0)
 
     def by_levels(self, loads: Loads) -> Climbed:
         """The same in ordinary JAX: each step covers every vector n of one total.
@@ -173,12 +231,10 @@ class MeanValueRecursion:
         a plain shift of the step before.
         """
         demand, think = loads
-        plane, strides = self.strides[0], [0, *self.strides[1:]]
-        counts = [
-            self._count(jnp.arange(plane, dtype=self._index), r) for r in range(1, len(strides))
-        ]
+        plane, *inner = _strides(self.bounds)
+        strides, levels = [0, *inner], sum(self.population)
+        counts = self._counts(jnp.arange(plane, dtype=self._index), self.bounds)[1:]
         others = sum((count.astype(float) for count in counts), jnp.zeros(plane))
-        chain, start = self._path()
 
         def step(seen: jax.Array, level: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
             customers, chain, point = level
@@ -188,41 +244,59 @@ class MeanValueRecursion:
                 demand[r, :, None] * shift(seen, by) * (present[r] / shift(cycle[r], by, 1.0))
                 for r, by in enumerate(strides)
             )
-            return jnp.add(1.0, queues), cycle[chain, point]
+            # The recursion rests at the last level before the full population.
+            return jnp.where(customers < levels, 1.0 + queues, seen), cycle[chain, point]
 
-        levels = jnp.arange(1.0, len(chain)), chain[:-1], start[:-1] % plane
-        seen, cycles = checkpointed_scan.scan(step, jnp.ones((self.stations, plane)), levels)
-        last = jnp.stack([seen[:, plane - 1 - by] for by in strides])
-        return jnp.append(cycles, demand[0] @ last[0] + think[0]), last
+        path = jnp.arange(1.0, sum(self.bounds) + 1), *self._path(strides)
+        seen, cycles = checkpointed_scan.scan(step, jnp.ones((self.stations, plane)), path)
+        full = sum(n * by for n, by in zip(self.population, strides, strict=True))
+        last = [seen[:, namespace(full).maximum(full, by) - by] for by in strides]
+        return self._on_path(cycles), jnp.stack(last)
+
+    def _at(self, x: _Inputs) -> "MeanValueRecursion":
+        """The same recursion, with its populations read from these inputs."""
+        return MeanValueRecursion(self.stations, self.bounds, x[1])
 
     def run(self, loads: Loads) -> Climbed:
         """The recursion, by the fastest way that the machine and its memory allow."""
         if jax.default_backend() != "cpu":
             return self.by_levels(loads)
 
-        def lean(loads: Loads, path: Any) -> Climbed:
-            return self._loop(loads, path, False)[0]
+        def path(x: _Inputs) -> Any:
+            recursion = self._at(x)
+            return recursion._path(recursion.strides)
 
-        def tangent(loads: Loads, change: Loads, path: Any) -> Climbed:
-            return jax.jvp(lambda x: lean(x, path), (loads,), (change,))[1]
+        def lean(x: _Inputs, path: Any) -> Climbed:
+            return self._at(x)._loop(x[0], path, False)[0]
 
-        def plain(loads: Loads) -> Climbed:
-            return kernel(lean)(loads, self._path())
+        def keeping(x: _Inputs, path: Any) -> tuple[Climbed, jax.Array]:
+            return self._at(x)._loop(x[0], path, True)
 
-        if not size_limits.fits(4 * self.size * self.stations):
+        def tangent(x: _Inputs, change: Loads, path: Any) -> Climbed:
+            return jax.jvp(lambda loads: lean((loads, x[1]), path), (x[0],), (change,))[1]
+
+        def adjoint(x: _Inputs, table: jax.Array, cotangent: Climbed) -> _Inputs:
+            return self._at(x)._adjoint(x[0], table, cotangent), jax.tree.map(jnp.zeros_like, x[1])
+
+        def plain(x: _Inputs) -> Climbed:
+            return kernel(lean)(x, path(x))
+
+        def reference(x: _Inputs) -> Climbed:
+            return self._at(x).by_levels(x[0])
+
+        if not size_limits.fits(4 * self.room * self.stations):
             # With no room to keep all of f, derivatives recompute it between checkpoints.
             frugal = jax.custom_jvp(plain)
-            frugal.defjvp(lambda x, change: jax.jvp(self.by_levels, x, change))
-            return frugal(loads)
+            frugal.defjvp(lambda x, change: jax.jvp(reference, x, change))
+            return frugal((loads, self._given))
         return native_loops.differentiable(
             plain,
-            lambda x: kernel(lambda x, path: self._loop(x, path, True))(x, self._path()),
-            lambda x, change: kernel(tangent)(x, change, self._path()),
-            self._adjoint,
-            self.by_levels,
-        )(loads)
+            lambda x: kernel(keeping)(x, path(x)),
+            lambda x, change: kernel(tangent)(x, change[0], path(x)),
+            adjoint,
+            reference,
+        )((loads, self._given))
 
     def log_g(self, cycles: jax.Array) -> jax.Array:
         """G(n + e_r) / G(n) = c_r(n) / (n_r + 1), multiplied along the path."""
-        step = jnp.arange(len(cycles))
-        return jnp.log(cycles / (self._before(step, self._path()[0]) + 1)).sum()
+        return jnp.log(self._on_path(cycles / (self._steps()[1] + 1))).sum()

@@ -20,6 +20,10 @@ and neither changes any probability:
 Convolving the stations then gives the probability that independent queues hold exactly the
 population. That is of ordinary size, and `log_scale` turns it back into log G. The scales are
 constants to autodiff, since the results do not depend on them.
+
+The lattice and the series may be longer than the counts at hand need. A chain's weight is then 0
+past its bound, and a station's further terms are those of its geometric tail. The scales stay as
+they would be without the padding.
 """
 
 import math
@@ -66,21 +70,31 @@ def lattice_bounds(net: Network, reach: tuple[int, ...] = ()) -> list[int]:
     ]
 
 
-def _width(net: Network, station: int) -> int:
-    """The explicit terms after the first in a queueing station's series.
+def _widths(net: Network, servers: Values, most: Values | float) -> Values:
+    """(M,) the explicit terms after the first in each series, with at most `most` customers.
 
     A geometric tail keeps the scale below the last rate, which suits a table that falls only if
     the station jams. So a long table is written out to the last customer, where that is cheap.
     """
-    table, most = net.rates[station], _chains.most_customers(net)
-    if table is not None and len(table) >= max(_LONG_TABLE, most / 4):
-        return int(most)
-    return max(_chains.settled_at(net, station) - 1, 0)
+    xp = namespace(servers, most)
+    lengths = np.array([1 if table is None else len(table) for table in net.rates])
+    filled = net.delay_cutoff if _chains.most_customers(net) == math.inf else most
+    settled = xp.maximum(xp.where(np.isinf(net.servers), filled, servers), lengths)
+    width = xp.minimum(settled - 1, most)
+    if (long := lengths >= _LONG_TABLE).any():
+        width = xp.where(long & (most <= 4 * lengths), most, width)
+    return xp.where(_chains.pure_delays(net), 0, width)
 
 
 def widths(net: Network) -> dict[int, int]:
-    """The width of each station that is not a plain delay."""
-    return {i: _width(net, i) for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()}
+    """The width of each station that is not a plain delay, or its envelope."""
+    servers, most = np.array(net.servers, float), float(_chains.most_customers(net))
+    found = _widths(net, servers, most).tolist()
+    for i, table in enumerate(net.rates if net._counts and most < math.inf else ()):
+        # With fewer customers than the envelope, a long table may be written out after all.
+        if table is not None and len(table) >= _LONG_TABLE:
+            found[i] = max(found[i], min(most, 4 * len(table)))
+    return {i: int(found[i]) for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()}
 
 
 def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> size_limits.Cost:
@@ -106,14 +120,17 @@ def running_product(factors: Values) -> Values:
     return jax.lax.scan(lambda x, y: (x * y, x * y), jnp.ones(()), factors)[1]
 
 
-def _chain_weights(chain: _chains.Chain, bound: int) -> tuple[jax.Array, jax.Array]:
+def _chain_weights(chain: _chains.Chain, bound: int, limit: Values) -> tuple[jax.Array, jax.Array]:
     """γ(0)…γ(m - 1) for m up to `bound`, as (factor, log). The factor holds the zeros."""
+    admitted = (
+        jnp.ones(bound + 1) if chain.limit is None else 1.0 * (jnp.arange(bound + 1) <= limit)
+    )
     if chain.factor is None:
-        return jnp.ones(bound + 1), jnp.zeros(bound + 1)
+        return admitted, jnp.zeros(bound + 1)
     table = chain.factor[np.minimum(np.arange(bound), len(chain.factor) - 1)]
     table = jnp.append(1.0, table)
     factor = running_product(jnp.where(table > 0, 1.0, table))
-    return jnp.asarray(factor), jnp.cumsum(jnp.log(jnp.where(table > 0, table, 1.0)))
+    return admitted * factor, jnp.cumsum(jnp.log(jnp.where(table > 0, table, 1.0)))
 
 
 def poisson(mean: jax.Array, count: int) -> Values:
@@ -154,6 +171,9 @@ class ProductForm:
         self.chains = _chains.chains_of(net)
         self.delays = _chains.pure_delays(net)
         self.widths = widths(net)
+        self.counts = counts = _chains.counts_at_hand(net)
+        # (M,) each station's width with the counts at hand.
+        self.own_widths = _widths(net, counts.servers, counts.customers).astype(int)
         bounds = lattice_bounds(net, reach)
         self.width = max([width, *self.widths.values()])
         size_limits.require_room(*cost(net, width, reach))
@@ -161,13 +181,11 @@ class ProductForm:
         bounded = [k for k, chain in enumerate(self.chains) if chain.bound is not None]
         self.lattice = Lattice(bounds, jnp.asarray(final > 0), bounded)
         weights = [
-            None if chain.closed else _chain_weights(chain, bound)
-            for chain, bound in zip(self.chains, bounds, strict=True)
+            None if chain.closed else _chain_weights(chain, bounds[k], counts.bound[k])
+            for k, chain in enumerate(self.chains)
         ]
-        # (M, width + 1) α(1), α(2), ..., held constant where the station has settled.
-        rows = [self._rate_row(i) for i in range(len(load))]
-        xp = namespace(rows)
-        self._rates = xp.stack(rows)
+        self._rates = self._settled_rates()
+        xp = namespace(self._rates)
         # −log α(1)…α(j), for j from 0.
         log_terms = -xp.cumsum(xp.log(self._rates), 1)
         log_terms = xp.pad(log_terms[:, :-1], ((0, 0), (1, 0)))
@@ -180,7 +198,7 @@ class ProductForm:
         if bounded or any(chain.factor is not None for chain in self.chains):
             scale = saddle_point.saddle_point(
                 *constants,
-                *self._log_weights(stop_gradient(weights), bounds),
+                *self._log_weights(stop_gradient(weights)),
                 stop_gradient(jnp.asarray(final)),
             )
         # (L,) a constant for a bounded chain, and γ(∞) for an unbounded one.
@@ -194,45 +212,47 @@ class ProductForm:
         self.weights, log_peaks = self._scaled_weights(weights)
         self.log_scale = self.log_sums.sum() + (delay_load * self.scale).sum() + log_peaks
 
-    def _rate_row(self, station: int) -> Values:
-        if self.delays[station]:
-            return np.ones(self.width + 1)
-        present = np.minimum(np.arange(self.width + 1), self.widths[station]) + 1
-        rates = _chains.total_rates(self.net, station, present)
-        if self.net.rates[station] is None:
+    def _settled_rates(self) -> Values:
+        """(M, width + 1) α(1), α(2), ..., held constant where the station has settled."""
+        own = self.own_widths[:, None]
+        present = namespace(own).minimum(np.arange(self.width + 1), own) + 1
+        rates = _chains.rate_table(self.net, present)
+        tabled = np.array([[table is not None] for table in self.net.rates])
+        if not tabled.any():
             return rates
         # No state has the rate past the last customer. A low one would hold the scale down, for
         # the sake of a tail that cannot occur.
-        unreachable = present > _chains.most_customers(self.net)
-        return namespace(rates).where(unreachable, constant(rates).max(), rates)
+        unreachable = tabled & (present > self.counts.customers)
+        return namespace(rates).where(unreachable, constant(rates).max(1, keepdims=True), rates)
 
-    @staticmethod
     def _log_weights(
-        weights: list[tuple[jax.Array, jax.Array] | None], bounds: list[int]
+        self, weights: list[tuple[jax.Array, jax.Array] | None]
     ) -> tuple[jax.Array, jax.Array]:
-        """Each chain's possible counts and their log weights, padded to one length."""
+        """Each chain's log weights and its possible counts, padded to one length."""
         length = max(1 if pair is None else len(pair[0]) for pair in weights)
-        logs, counts = [], []
-        for pair, bound in zip(weights, bounds, strict=True):
+        logs = []
+        for pair in weights:
             log = jnp.zeros(1) if pair is None else jnp.where(pair[0] > 0, pair[1], -jnp.inf)
             logs.append(jnp.pad(log, (0, length - len(log)), constant_values=-jnp.inf))
-            counts.append(
-                np.full(length, bound) if pair is None else np.minimum(np.arange(length), bound)
-            )
-        return jnp.stack(logs), jnp.asarray(np.array(counts, float))
+        xp = namespace(self.counts.bound)
+        unbounded = np.array([chain.bound is None for chain in self.chains])
+        last = xp.where(unbounded, self.lattice.bounds, self.counts.bound)[:, None]
+        closed = np.array([[chain.closed] for chain in self.chains])
+        counts = xp.where(closed, last, xp.minimum(np.arange(length), last))
+        return jnp.stack(logs), jnp.asarray(counts)
 
     def _scaled_weights(
         self, weights: list[tuple[jax.Array, jax.Array] | None]
     ) -> tuple[list[jax.Array], jax.Array]:
         """Each chain's weights with a peak of 1, and the log of what they were divided by."""
         scaled, log_peaks = [], jnp.zeros(())
-        for pair, bound, log_scale in zip(
-            weights, self.lattice.bounds, jnp.log(self.scale), strict=True
+        for pair, bound, population, log_scale in zip(
+            weights, self.lattice.bounds, self.counts.population, jnp.log(self.scale), strict=True
         ):
             counts = (np if bound < SMALL_TABLE else jnp).arange(bound + 1)
             if pair is None:
-                scaled.append(jnp.asarray(counts == bound, float))
-                log_peaks -= bound * log_scale
+                scaled.append(jnp.asarray(counts == population, float))
+                log_peaks -= population * log_scale
                 continue
             log = pair[1] - counts * log_scale
             peak = stop_gradient(jnp.where(pair[0] > 0, log, -jnp.inf).max())
@@ -281,11 +301,18 @@ class ProductForm:
         for k, chain in enumerate(self.chains):
             weights = self.weights[k] if indicators is None else self.weights[k] * indicators[k]
             if chain.closed:
-                weights = weights[-1] * poisson(means[k], len(weights))[::-1]
+                weights = _in_delays(weights, means[k], self.counts.population[k].astype(int))
             elif self.delays.any():
                 weights = _through_delay(weights, means[k], self.lattice.unbounded[k])
             factors.append(weights)
         return self.lattice.outer(factors)
+
+
+def _in_delays(weights: jax.Array, mean: jax.Array, population: Values) -> jax.Array:
+    """Poisson(N − m)·weights(N): the delays hold all of a closed chain that the others do not."""
+    cells = len(weights)
+    terms = jnp.pad(poisson(mean, cells)[::-1], (0, cells))
+    return weights[population] * jax.lax.dynamic_slice(terms, [cells - 1 - population], [cells])
 
 
 def _through_delay(weights: jax.Array, mean: jax.Array, unbounded: jax.Array) -> jax.Array:

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
+from qjax._core.arrays import namespace
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
@@ -136,12 +137,12 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
         shares = normalize(shares, total) * unit[:, None]
         present = np.arange(1, shares.shape[1] + 1)
         customers = (shares[:, :-1] * present[:-1, None]).sum(1) + normalize(in_tail, total) * unit
-        servers = np.array(net.servers, float)[members, None]
-        working = (shares * np.minimum(present / servers, 1.0)[..., None]).sum(1)
+        servers, delay = form.counts.servers[members, None], np.isinf(net.servers)[members, None]
+        working = (shares * namespace(servers).minimum(present / servers, 1.0)[..., None]).sum(1)
         queue_per_load = queue_per_load.at[members].set(customers)
-        busy = busy.at[members].set(jnp.where(np.isinf(servers), customers, working))
+        busy = busy.at[members].set(jnp.where(delay, customers, working))
         if _chains.most_customers(net) == math.inf:
-            full = np.isinf(servers) & (present > np.array([[form.widths[i]] for i in members]))
+            full = delay & (present > np.array([[form.widths[i]] for i in members]))
             cut += (shares * load[members, None] * full[..., None]).sum()
     return Means(jnp.log(total) + form.log_scale, throughput_factor, queue_per_load, busy, cut)
 

@@ -20,9 +20,10 @@ import numpy as np
 
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
+from qjax.bcmp import _chains
 from qjax.bcmp._methods import schweitzer
 from qjax.bcmp._methods.interface import Means
-from qjax.bcmp._methods.schweitzer import Equations, Inputs
+from qjax.bcmp._methods.schweitzer import Inputs
 from qjax.bcmp._model import Network
 
 NAME = "linearizer"
@@ -48,25 +49,25 @@ def cost(net: Network) -> Cost:
 
 def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Means:
     """See `Algorithm.means`."""
-    equations, x = schweitzer.set_up(net, load, think)
-    if not x.population.any():
+    populated = np.flatnonzero([chain.population or 0 for chain in _chains.chains_of(net)])
+    if not len(populated):
         return schweitzer.means(net, load, think, checks)
-    return equations.means(net, x, *_refined(equations, x))
+    x = schweitzer.set_up(net, load, think)
+    return schweitzer.means_at(net, x, *_refined(x, populated))
 
 
-def _refined(equations: Equations, x: Inputs) -> tuple[jax.Array, jax.Array]:
+def _refined(x: Inputs, populated: np.ndarray) -> tuple[jax.Array, jax.Array]:
     """The queue lengths seen on arrival after the last pass, and the largest residual of any."""
     # Schweitzer's solution starts every search, which then takes few steps.
-    start, _ = equations.search(jax.lax.stop_gradient(x), jnp.zeros(x.load.shape))
-    active = np.flatnonzero(x.population)
-    # Row 0 is the full population, and each other row lacks one customer of a chain.
-    lacking = np.vstack([0 * x.population, np.eye(len(x.population))[active]])
+    start, _ = schweitzer.search(jax.lax.stop_gradient(x), jnp.zeros(x.load.shape))
+    # Row 0 is the full population, and each other row lacks one customer of a chain that has any.
+    lacking = np.eye(len(x.think) + 1, len(x.think), -1)[[0, *(populated + 1)]] * (x.population > 0)
     populations = jnp.asarray(x.population - lacking)
 
     def at(population: Any, last: _Pass) -> tuple[Any, ...]:
         inputs = x._replace(population=population, correction=last.correction)
-        seen, residual = equations.search(inputs, last.seen)
-        return seen, residual, equations.shares(seen, inputs)[2]
+        seen, residual = schweitzer.search(inputs, last.seen)
+        return seen, residual, schweitzer.shares(seen, inputs)[2]
 
     def refine(last: _Pass, _: None) -> tuple[_Pass, jax.Array]:
         seen, residual, share = jax.vmap(at)(populations, last)

@@ -40,7 +40,7 @@ def applies(net: Network) -> bool:
 
 
 def _populated(net: Network) -> list[tuple[int, int]]:
-    """(population, chain) of each chain that the recursion runs over, the largest first."""
+    """(population bound, chain) of each chain that the recursion runs over, the largest first."""
     chains = _chains.chains_of(net)
     return sorted(((c.population, k) for k, c in enumerate(chains) if c.population), reverse=True)
 
@@ -65,11 +65,15 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     if populated := _populated(net):
         order = np.array([k for _, k in populated])
         demand = jnp.where(delay, 0.0, load * slowdown)[:, order]
-        away = (think + (load * delay).sum(0))[order]
-        recursion = MeanValueRecursion(len(load), [count for count, _ in populated])
+        population = _chains.counts_at_hand(net).population[order]
+        # A chain with no customers may have no demands either, and its cycle must not be 0.
+        away = (think + (load * delay).sum(0))[order] + (population == 0)
+        bounds = [bound for bound, _ in populated]
+        at_hand = None if _chains.plain_populations(net) else population
+        recursion = MeanValueRecursion(len(load), bounds, at_hand)
         cycles, last = recursion.run((demand.T, away))
         seen = last.T
-        throughput = np.array(recursion.population) / ((demand * seen).sum(0) + away)
+        throughput = population / ((demand * seen).sum(0) + away)
         log_g += recursion.log_g(cycles)
         throughput_factor = throughput_factor.at[order].set(throughput)
         # An open arrival sees the full population, and a closed one that of the step before.

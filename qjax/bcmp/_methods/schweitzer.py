@@ -12,21 +12,20 @@ References:
     Conference on Stochastic Control and Optimization, Amsterdam.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import ratio
+from qjax._core.arrays import namespace, ratio
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import fixed_point
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._methods.interface import Means
-from qjax.bcmp._methods.slowdown import slowdown
+from qjax.bcmp._methods.slowdown import Stations, slowdown, stations_of
 from qjax.bcmp._model import Network
 
 NAME = "schweitzer"
@@ -43,55 +42,58 @@ class Inputs(NamedTuple):
     population: Any
     # (M, L), the Linearizer's addition to what an arrival sees.
     correction: Any
+    stations: Stations
 
 
-class Equations:
-    """The fixed point for `seen` (M, L), the mean queue length that an arrival sees."""
+def shares(seen: jax.Array, x: Inputs) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The slowdown (M, L), the cycle times (L,), and F (M, L)."""
+    slower = slowdown(x.stations, seen)
+    cycle = x.think + (x.load * slower).sum(0)
+    return slower, cycle, ratio(x.load * slower, cycle)
 
-    def __init__(self, servers: list[float]) -> None:
-        self.servers = servers
-        self.search = fixed_point(self.step, self.newton_step)
 
-    def shares(self, seen: jax.Array, x: Inputs) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The slowdown (M, L), the cycle times (L,), and F (M, L)."""
-        slower = slowdown(self.servers, seen)
-        cycle = x.think + (x.load * slower).sum(0)
-        return slower, cycle, ratio(x.load * slower, cycle)
+def _step(seen: jax.Array, x: Inputs) -> jax.Array:
+    """What arrivals would see, if each visit were slowed by a queue of `seen`."""
+    slower, _, share = shares(seen, x)
+    closed = (share * x.population).sum(1, keepdims=True) - share * (x.population > 0)
+    return closed + x.correction + x.open_load * slower
 
-    def step(self, seen: jax.Array, x: Inputs) -> jax.Array:
-        """What arrivals would see, if each visit were slowed by a queue of `seen`."""
-        slower, _, share = self.shares(seen, x)
-        closed = (share * x.population).sum(1, keepdims=True) - share * (x.population > 0)
-        return closed + x.correction + x.open_load * slower
 
-    def newton_step(self, seen: jax.Array, x: Inputs, damping: Any, gap: jax.Array) -> jax.Array:
-        """Solve the linearized equations, as `fixed_point` asks.
+def _newton_step(seen: jax.Array, x: Inputs, damping: Any, gap: jax.Array) -> jax.Array:
+    """Solve the linearized equations, as `fixed_point` asks.
 
-        The M·L unknowns are coupled only through each station's total and each chain's cycle time.
-        So a system in those M + L numbers is solved, and the unknowns follow one by one.
-        """
-        _, cycle, share = self.shares(seen, x)
-        growth = jax.jvp(lambda y: slowdown(self.servers, y), (seen,), (jnp.ones_like(seen),))[1]
-        gain, own = ratio(x.load * growth, cycle), x.population > 0
-        diagonal = 1 + damping + own * gain - x.open_load * growth
-        weight = gain / diagonal
-        matrix = jnp.block(
-            [
-                [jnp.diag(1 - weight @ x.population), x.population * share * (1 - own * weight)],
-                [-weight.T, jnp.diag(1 - (own * weight * share).sum(0))],
-            ]
-        )
-        right = jnp.concatenate([(weight * gap) @ x.population, (weight * gap).sum(0)])
-        total, longer = jnp.split(jnp.linalg.solve(matrix, right), [len(seen)])
-        return (gap + total[:, None] + own * share * longer) / diagonal
+    The M·L unknowns are coupled only through each station's total and each chain's cycle time.
+    So a system in those M + L numbers is solved, and the unknowns follow one by one.
+    """
+    _, cycle, share = shares(seen, x)
+    growth = jax.jvp(lambda y: slowdown(x.stations, y), (seen,), (jnp.ones_like(seen),))[1]
+    gain, own = ratio(x.load * growth, cycle), x.population > 0
+    diagonal = 1 + damping + own * gain - x.open_load * growth
+    weight = gain / diagonal
+    matrix = jnp.block(
+        [
+            [jnp.diag(1 - weight @ x.population), x.population * share * (1 - own * weight)],
+            [-weight.T, jnp.diag(1 - (own * weight * share).sum(0))],
+        ]
+    )
+    right = jnp.concatenate([(weight * gap) @ x.population, (weight * gap).sum(0)])
+    total, longer = jnp.split(jnp.linalg.solve(matrix, right), [len(seen)])
+    return (gap + total[:, None] + own * share * longer) / diagonal
 
-    def means(self, net: Network, x: Inputs, seen: jax.Array, residual: jax.Array) -> Means:
-        """The means at a solution. An approximation has no normalizing constant."""
-        slower, cycle, _ = self.shares(seen, x)
-        is_open = np.array([not chain.closed for chain in _chains.chains_of(net)])
-        factor = jnp.where(is_open, 1.0, ratio(x.population, cycle))
-        servers = np.where(np.isinf(net.servers), 1.0, net.servers)[:, None]
-        return Means(jnp.zeros(()), factor, factor * slower, factor / servers, residual=residual)
+
+# A function of (inputs, start) that gives `seen` (M, L), the mean queue length that an arrival
+# sees, and the residual.
+search = fixed_point(_step, _newton_step)
+
+
+def means_at(net: Network, x: Inputs, seen: jax.Array, residual: jax.Array) -> Means:
+    """The means at a solution. An approximation has no normalizing constant."""
+    slower, cycle, _ = shares(seen, x)
+    is_open = np.array([not chain.closed for chain in _chains.chains_of(net)])
+    factor = jnp.where(is_open, 1.0, ratio(x.population, cycle))
+    servers = _chains.counts_at_hand(net).servers
+    servers = namespace(servers).where(np.isinf(net.servers), 1.0, servers)[:, None]
+    return Means(jnp.zeros(()), factor, factor * slower, factor / servers, residual=residual)
 
 
 def applies(net: Network) -> bool:
@@ -123,17 +125,15 @@ def cost_of(net: Network, method: str, copies: int) -> Cost:
     )
 
 
-def set_up(net: Network, load: jax.Array, think: jax.Array) -> tuple[Equations, Inputs]:
+def set_up(net: Network, load: jax.Array, think: jax.Array) -> Inputs:
     """The equations of a network, with no correction."""
-    chains, most = _chains.chains_of(net), _chains.most_customers(net)
-    population = np.array([chain.population or 0 for chain in chains], float)
+    chains, counts = _chains.chains_of(net), _chains.counts_at_hand(net)
     open_load = (load * np.array([not chain.closed for chain in chains])).sum(1, keepdims=True)
-    # Nobody waits where there is a server for everyone.
-    equations = Equations([math.inf if servers >= most else servers for servers in net.servers])
-    return equations, Inputs(load, think, open_load, population, 0 * load)
+    queues = stations_of(counts.servers, counts.customers)
+    return Inputs(load, think, open_load, counts.population, 0 * load, queues)
 
 
 def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Means:
     """See `Algorithm.means`."""
-    equations, x = set_up(net, load, think)
-    return equations.means(net, x, *equations.search(x, jnp.zeros(load.shape)))
+    x = set_up(net, load, think)
+    return means_at(net, x, *search(x, jnp.zeros(load.shape)))

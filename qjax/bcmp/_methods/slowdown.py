@@ -6,11 +6,13 @@ M/M/c queue that holds the same mean number, through a spline in seen / (seen + 
 
 import functools
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from qjax._core.arrays import Values, is_traced, namespace
 
 _CELLS = 4096
 
@@ -36,20 +38,54 @@ def _spline(servers: int) -> np.ndarray:
     return interpolate.CubicSpline(np.arange(_CELLS + 1), values).c.T
 
 
-def slowdown(servers: Sequence[float], seen: jax.Array) -> jax.Array:
-    """The slowdown (M, L) at stations with these servers."""
-    counts = np.array(servers)[:, None]
+class Stations(NamedTuple):
+    """What the slowdown depends on."""
+
+    # (M, 1) infinite where nobody waits.
+    servers: Values
+    # (K, cells, 4), and the row (M, 1) of each station. None if no station has several servers.
+    splines: Values | None
+    row: Values | None
+
+
+def _splines(servers: np.ndarray) -> np.ndarray:
+    """The spline of each of these counts, in any shape. A single server needs none."""
+    rows = [_spline(int(c)) if 1 < c < math.inf else np.zeros((_CELLS, 4)) for c in servers.flat]
+    return np.reshape(rows, (*servers.shape, _CELLS, 4))
+
+
+def stations_of(servers: Values, customers: Values | float) -> Stations:
+    """Stations with these servers (M,), in a network that holds at most so many customers."""
+    # Nobody waits where there is a server for everyone.
+    waiting = namespace(servers, customers).where(servers >= customers, math.inf, servers)
+    if is_traced(servers):
+        # Splines for the whole range of a count would take minutes, so the program asks for these.
+        shape = jax.ShapeDtypeStruct((len(servers), _CELLS, 4), float)
+        splines = jax.pure_callback(
+            lambda x: _splines(np.asarray(x)), shape, waiting, vmap_method="expand_dims"
+        )
+        return Stations(waiting[:, None], splines, np.arange(len(servers))[:, None])
+    known = servers if is_traced(waiting) else waiting
+    kinds = np.unique(known[(known > 1) & (known < math.inf)])
+    if not len(kinds):
+        return Stations(waiting[:, None], None, None)
+    row = np.searchsorted(kinds, known) % len(kinds)
+    return Stations(waiting[:, None], _splines(kinds), row[:, None])
+
+
+def slowdown(stations: Stations, seen: jax.Array) -> jax.Array:
+    """The slowdown (M, L) at these stations."""
+    servers, splines, row = jax.lax.stop_gradient(stations)
     # A 0 that rounding has pushed below 0 keeps its derivative.
     seen = jnp.where(seen < -1e-12, 0.0, seen)
-    plain = jnp.where(np.isinf(counts), 1.0, 1 + seen)
-    several = (counts > 1) & (counts < math.inf)
-    if not several.any():
+    plain = jnp.where(jnp.isinf(servers), 1.0, 1 + seen)
+    if splines is None:
         return plain
-    counts = np.where(several, counts, counts[several][0])
-    kinds, kind = np.unique(counts, return_inverse=True)
+    several = (servers > 1) & (servers < math.inf)
+    counts = jnp.where(several, servers, 2.0)
     place = _CELLS * seen / (seen + counts)
     cell = jnp.clip(place.astype(int), 0, _CELLS - 1)
-    cubic = jnp.asarray(np.stack([_spline(int(c)) for c in kinds]))[kind.reshape(-1, 1), cell]
+    cubic = jnp.asarray(splines)[row, cell]
     t = place - cell
     value = ((cubic[..., 0] * t + cubic[..., 1]) * t + cubic[..., 2]) * t + cubic[..., 3]
     return jnp.where(several, value * (1 + seen / counts), plain)

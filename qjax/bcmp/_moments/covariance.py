@@ -22,7 +22,7 @@ def covariance(net: Network) -> jax.Array:
     >>> print(f"{bcmp.covariance(bcmp.open([[0.5]], [1.0])).item():.6f}")  # ρ / (1 - ρ)²
     2.000000
     """
-    require_network(net)
+    require_network(net, plain_counts=False)
     result = _covariance(net)
     explain_nan(net, result)
     return result
