@@ -1,19 +1,25 @@
 """A loss network, and the rules on its values."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from qjax._core import validate
-from qjax._core.arrays import ArrayLike, Values, host, is_traced
+from qjax._core.arrays import ArrayLike, Values, constant, host, is_traced, known, namespace
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax._core.pytree import Model, static
 from qjax._core.validate import Checks
 from qjax.loss import _convex
 
 Factors = tuple[Values | None, ...] | None
+# For "capacity" or "sources", the `Count` behind each entry, or None behind a plain one.
+Counts = dict[str, tuple[Count | None, ...]]
+# The value of a `Count` is kept as a float, so that `grad` accepts the network.
+_LARGEST_COUNT = 2**53
 
 
 class Network(Model):
@@ -45,6 +51,8 @@ class Network(Model):
     arrival_factor: Factors
     departure_factor: Factors
     shared_speed: Values | None
+    # Where a `Count` was given, `capacity` or `sources` holds only the top of its range.
+    _counts: Counts | None = dataclasses.field(repr=False)
     requirements: tuple[tuple[int, ...], ...] = static()
     capacity: tuple[float, ...] = static()
     states: tuple[tuple[int, ...], ...] | None = static()
@@ -66,6 +74,7 @@ class Network(Model):
         shared_speed: ArrayLike = None,
         service_names: Sequence[str] | None = None,
         resource_names: Sequence[str] | None = None,
+        _counts: Counts | None = None,
     ) -> None:
         if (requirements is None) != (capacity is None) or (capacity is None and states is None):
             raise ModelError("Give requirements and capacity together, or the allowed states.")
@@ -82,15 +91,15 @@ class Network(Model):
             service_names=validate.names("service_names", service_names, size, "service"),
             resource_names=validate.names("resource_names", resource_names, len(rows), "resource"),
         )
-        capacities = validate.each("capacity", capacity, len(rows), "row of requirements")
-        self._set(
-            requirements=tuple(self._needs(k, row, size) for k, row in enumerate(rows)),
-            capacity=tuple(
-                validate.count_or_inf(f"capacity of {resource(self, k)}", units)
-                for k, units in enumerate(capacities)
-            ),
-            sources=self._sources(sources, size),
-        )
+        given = {
+            "capacity": validate.each("capacity", capacity, len(rows), "row of requirements"),
+            "sources": [
+                math.inf if n is None else n
+                for n in validate.each("sources", sources, size, "service")
+            ],
+        }
+        self._set(requirements=tuple(self._needs(k, row, size) for k, row in enumerate(rows)))
+        self._set_counts(given, _counts or {})
         check(self)
         self._set(states=_convex.read(states, size, self.requirements, self.capacity, self.sources))
 
@@ -100,12 +109,40 @@ class Network(Model):
             for i, units in enumerate(validate.each(f"requirements[{k}]", row, size, "service"))
         )
 
-    def _sources(self, sources: Any, size: int) -> tuple[float, ...] | None:
-        counts = tuple(
-            math.inf if n is None else validate.count_or_inf(f"sources of {service(self, i)}", n)
-            for i, n in enumerate(validate.each("sources", sources, size, "service"))
+    def _set_counts(self, given: dict[str, list[Any]], kept: Counts) -> None:
+        """Read the capacities and the sources. `kept` is the `_counts` of a copied network."""
+        bounds, counts = {}, {}
+        for name, entries in given.items():
+            for at, count in enumerate(kept.get(name, ())):
+                entries[at] = count or entries[at]
+            read = [_count(_place(self, name, at), entry) for at, entry in enumerate(entries)]
+            bounds[name] = tuple(n.most if isinstance(n, Count) else n for n in read)
+            if any(isinstance(n, Count) for n in read):
+                counts[name] = tuple(n if isinstance(n, Count) else None for n in read)
+        self._set(
+            capacity=bounds["capacity"],
+            sources=bounds["sources"] if min(bounds["sources"]) < math.inf else None,
+            _counts=counts or None,
         )
-        return counts if min(counts) < math.inf else None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new model."""
+        kept = {name: each for name, each in (self._counts or {}).items() if name not in changes}
+        return super().replace(_counts=kept, **changes)
+
+
+def _place(net: Network, name: str, at: int) -> str:
+    return f"{name} of {(resource if name == 'capacity' else service)(net, at)}"
+
+
+def _count(place: str, given: Any) -> Count | float:
+    if not isinstance(given, Count):
+        return validate.count_or_inf(place, given)
+    least = validate.count(f"The least {place}", given.least)
+    most = validate.count(f"The greatest {place}", given.most, least)
+    if most > _LARGEST_COUNT:
+        raise ModelError(f"The greatest {place} is {most}. Give at most 2**53, or coarser units.")
+    return Count(validate.floats(place, given.value, ()), least, most)
 
 
 def _is_list(value: Any) -> bool:
@@ -179,6 +216,10 @@ def check(net: Network) -> Checks:
                 rule(table, f"{name}[{i}][{{}}]".format)
     if net.shared_speed is not None:
         checks.positive(net.shared_speed, "shared_speed[{}]".format)
+    for name, counts in (net._counts or {}).items():
+        for at, count in enumerate(counts):
+            if count is not None:
+                _check_count(checks, _place(net, name, at), count)
     with np.errstate(over="ignore"):
         checks.refuse(
             net.arrival_rate / net.service_rate == np.inf,
@@ -187,12 +228,66 @@ def check(net: Network) -> Checks:
     return checks
 
 
+def _check_count(checks: Checks, place: str, count: Count) -> None:
+    checks.refuse(
+        _nearest(count) != count.value,
+        lambda: (
+            f"{place} is {count.value:g}. Give a whole number from {count.least} to {count.most}."
+        ),
+    )
+
+
+def _nearest(count: Count) -> Values:
+    """The value, or in place of an invalid one, another that the tables have room for."""
+    xp = namespace(count)
+    return xp.fmin(xp.fmax(xp.floor(constant(count.value)), count.least), count.most)
+
+
+def _entries(
+    net: Network, name: str, bounds: Sequence[float], read: Callable[[Count], Any]
+) -> list[Any]:
+    counts = (net._counts or {}).get(name, (None,) * len(bounds))
+    return [n if count is None else read(count) for n, count in zip(bounds, counts, strict=True)]
+
+
+def _value(count: Count) -> Values:
+    return _nearest(count).astype(np.int64)
+
+
+def capacities(net: Network) -> list[Any]:
+    """Each resource's capacity. That of a `Count` may be traced."""
+    return _entries(net, "capacity", net.capacity, _value)
+
+
+def least_capacities(net: Network) -> list[Any]:
+    """The least that each capacity can be in this compiled program."""
+    return _entries(net, "capacity", net.capacity, lambda count: count.least)
+
+
+def source_counts(net: Network) -> list[Any]:
+    """Each service's number of sources, or infinity. That of a `Count` may be traced."""
+    return _entries(net, "sources", net.sources or (math.inf,) * net.arrival_rate.shape[-1], _value)
+
+
+def with_plain_counts(net: Network, what: str) -> Network:
+    """The network with the value of each `Count` in its place, for work that their size shapes."""
+    require_network(net)
+    if net._counts is None:
+        return net
+    counts = known(net._counts)
+    if counts is None:
+        raise ModelError(f"{what} cannot take a traced capacity or sources. Give plain integers.")
+    net = net._unchecked(_counts=counts)
+    check(host(net))
+    return net.replace(capacity=capacities(net), sources=source_counts(net))
+
+
 def concrete(net: Network, what: str) -> Network:
     """The network with NumPy leaves, for work that cannot be traced."""
     require_network(net)
     if is_traced(net):
         raise ModelError(f"{what} is a search, so it cannot be traced. Give plain numbers.")
-    return host(net)
+    return host(with_plain_counts(net, what))
 
 
 def explain_nan(net: Network, result: Values) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 from qjax._core.arrays import known, untraced
 from qjax._core.errors import ModelError
 from qjax._core.size_limits import figure, require_room
-from qjax.loss import _methods, _reduction, _weights
+from qjax.loss import _methods, _plan, _weights
+from qjax.loss._layout import Layout
 from qjax.loss._model import Network, check, explain_nan, require_network
-from qjax.loss._reduction import Part
 from qjax.loss._solve import measure, shares
 
 # A sum below this share of the size of its terms may be rounding alone.
@@ -101,7 +101,9 @@ def interactions(net: Network) -> Interactions:
 def moments(net: Network, order: int = 2) -> Moments:
     """The central moments up to order 2 or 3."""
     require_network(net)
-    found = _moments(net, order)
+    size = net.arrival_rate.shape[-1]
+    require_room(f"the moments of {figure(size)} services", "Merge services.", 8 * size**order)
+    found = _moments(*_plan.arguments(net, _plan.exact, order), order)
     explain_nan(net, found.covariance)
     return found
 
@@ -112,19 +114,18 @@ def symmetric(tensor: jax.Array) -> jax.Array:
     return jnp.stack([tensor.transpose(axes) for axes in orders]).mean(0)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _moments(net: Network, order: int) -> Moments:
-    checks, reduced, size = check(net), _reduction.reduce(net), len(net.arrival_rate)
-    require_room(f"the moments of {figure(size)} services", "Merge services.", 8 * size**order)
+@functools.partial(jax.jit, static_argnums=2)
+def _moments(net: Network, plan: _plan.Plan | None, order: int) -> Moments:
+    checks, plan = check(net), plan or _plan.exact(net, order)
+    size = len(net.arrival_rate)
     # Every cumulant of a Poisson count is its mean.
-    free = np.isin(np.arange(size), reduced.never_blocked)
+    free = np.isin(np.arange(size), plan.never_blocked)
     mean, eye = jnp.where(free, net.arrival_rate / net.service_rate, 0.0), jnp.eye(size)
     third = eye[:, :, None] * (eye * mean) if order == 3 else None
     found = Moments(mean, eye * mean, 0 * eye, 0 * eye, third)
-    for part in reduced.parts:
-        found = jax.tree.map(
-            functools.partial(_place, part.services), found, _of_part(net, part, order)
-        )
+    for part, algorithm in zip(plan.layouts, plan.algorithms, strict=True):
+        block = _of_part(net, part, algorithm(net, part), order)
+        found = jax.tree.map(functools.partial(_place, part.services), found, block)
     return checks.guard(found, net)
 
 
@@ -134,8 +135,7 @@ def _place(services: tuple[int, ...], whole: jax.Array, block: jax.Array) -> jax
     return whole.at[np.ix_(*[services] * block.ndim)].set(block)
 
 
-def _of_part(net: Network, part: Part, order: int) -> Moments:
-    algorithm = _methods.choose(net, part, order)
+def _of_part(net: Network, part: Layout, algorithm: _methods.Algorithm, order: int) -> Moments:
     _, scale, (*_, mean) = measure(net, part, algorithm)
     # About the nearest whole number, gaps are exact and the shift to the mean cannot cancel.
     by_cell, second, *higher = algorithm.moments(jnp.asarray(scale), jnp.round(mean), order)

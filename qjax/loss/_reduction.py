@@ -3,6 +3,9 @@
 The exact algorithms cost as much as the product of the capacities, so it pays to drop each resource
 that never decides a refusal, to count the others in the largest unit that their requests allow, and
 to solve apart the services that then share nothing.
+
+A count may be known only to lie in a range. The reduction then holds for every value in it, and its
+capacities are the largest.
 """
 
 import functools
@@ -13,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax._core.errors import ModelError
-from qjax.loss._model import Network, service
+from qjax.loss._model import Network, least_capacities, service
 
 TOO_LARGE = (
     "Merge services that behave alike, use coarser units, or approximate the means: give "
@@ -27,7 +30,8 @@ class Part(NamedTuple):
     Attributes:
         services: their places in the network.
         resources: likewise.
-        needs: the requirements, each row divided by its greatest common divisor.
+        units: the greatest common divisor of each resource's requirements.
+        needs: the requirements in those units.
         capacity: the capacities in those units.
         most: the most requests of each service that can be in progress.
         state_independent: whether no rate depends on the state.
@@ -36,6 +40,7 @@ class Part(NamedTuple):
 
     services: tuple[int, ...]
     resources: tuple[int, ...]
+    units: tuple[int, ...]
     needs: tuple[tuple[int, ...], ...]
     capacity: tuple[int, ...]
     most: tuple[int, ...]
@@ -66,6 +71,7 @@ class Resource(NamedTuple):
 
 class _Structure(NamedTuple):
     needs: tuple[tuple[int, ...], ...]
+    least: tuple[Any, ...]
     capacity: tuple[Any, ...]
     sources: tuple[Any, ...]
     state_independent: tuple[bool, ...]
@@ -90,14 +96,23 @@ def _structure(net: Network) -> _Structure:
         for i in range(size)
     )
     joined = net.states is not None or net.shared_speed is not None
+    least = tuple(least_capacities(net))
     return _Structure(
-        net.requirements, net.capacity, sources, state_independent, net.states, joined
+        net.requirements, least, net.capacity, sources, state_independent, net.states, joined
     )
 
 
-def reduce(net: Network, keep: int | None = None) -> Reduction:
-    """The reduced network. Resource `keep` stays in it even if it never blocks."""
-    found = _reduce(_structure(net), keep)
+def reduce(net: Network, keep: int | None = None, *, loose: bool = False) -> Reduction:
+    """The reduced network. Resource `keep` stays in it even if it never blocks.
+
+    A `loose` reduction drops no service and no resource on account of a finite capacity.
+    """
+    shape = _structure(net)
+    if loose:
+        rows = zip(shape.needs, shape.capacity, strict=True)
+        wide = tuple(max(units, *needs) for needs, units in rows)
+        shape = shape._replace(least=(0,) * len(wide), capacity=wide)
+    found = _reduce(shape, keep)
     for part in found.parts:
         _require_bounds(net, part, "a rate depends on the state")
     return found
@@ -166,7 +181,7 @@ def _reduce(shape: _Structure, keep: int | None) -> Reduction:
 
 def _redundant(shape: _Structure, k: int, users: list[int], others: list[int]) -> bool:
     """Whether resource k refuses only requests that the others refuse too."""
-    needs, units = shape.needs[k], shape.capacity[k]
+    needs, units = shape.needs[k], shape.least[k]
     most = {i: shape.most(i, others) for i in users}
     offered = sum(needs[i] * min(most[i], shape.sources[i]) for i in users)
     return (
@@ -188,6 +203,7 @@ def _part(shape: _Structure, services: list[int], resources: list[int]) -> Part:
     return Part(
         tuple(services),
         tuple(used),
+        tuple(row.unit for row in rows),
         tuple(tuple(row.needs[i] for i in services) for row in rows),
         tuple(row.capacity for row in rows),
         tuple(most),

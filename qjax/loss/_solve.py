@@ -1,7 +1,6 @@
 """Blocking, throughput and means."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,10 @@ from qjax._core.arrays import Values, ratio
 from qjax._core.fixed_point import TOLERANCE
 from qjax._core.solution import BaseSolution, label, residual_within, solution
 from qjax._core.validate import choice, no_message
-from qjax.loss import _methods, _reduction, _weights
+from qjax.loss import _methods, _plan, _weights
+from qjax.loss._layout import Layout
 from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, check, departures_vary, explain_nan, require_network
-from qjax.loss._reduction import Part
 
 
 @solution
@@ -60,7 +59,10 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     [0.021521 0.142433]
     """
     require_network(net)
-    found = _solve(net, choice("method", method, ("exact", "erlang")))
+    if choice("method", method, ("exact", "erlang")) == "exact":
+        found = _exact(*_plan.arguments(net, _plan.exact))
+    else:
+        found = _erlang(*_plan.arguments(net, erlang_fixed_point.plan))
     explain_nan(net, found.residual)
     return found
 
@@ -77,7 +79,7 @@ def shares(fits: Values, mass: Values) -> tuple[jax.Array, jax.Array]:
     return jnp.where(seldom, small, 1 - small), jnp.where(seldom, 1 - small, small)
 
 
-def measure(net: Network, part: Part, algorithm: _methods.Algorithm) -> tuple[Values, ...]:
+def measure(net: Network, part: Layout, algorithm: _methods.Algorithm) -> tuple[Values, ...]:
     """log G of a part, the scale of its cells, and rows of blocking, congestion, L and E[x]."""
     cells, own = algorithm.cells, np.array(part.services)
     log_g, scale = _weights.normalize(cells.weight, cells.exponent)
@@ -96,36 +98,39 @@ def measure(net: Network, part: Part, algorithm: _methods.Algorithm) -> tuple[Va
     return log_g, scale, jnp.stack([blocking, congestion, throughput, mean])
 
 
-def _exact(net: Network) -> tuple[jax.Array, jax.Array, str]:
-    """log G, the rows of `measure` for all the services, and what ran."""
-    reduced = _reduction.reduce(net)
-    free = np.array(reduced.never_blocked, int)
+@jax.jit
+def _exact(net: Network, plan: _plan.Plan | None) -> Solution:
+    plan = plan or _plan.exact(net)
+    free = np.array(plan.never_blocked, int)
     load, never = (net.arrival_rate / net.service_rate)[free], np.zeros(len(free))
-    log_g, order = load.sum(), [*reduced.always_blocked, *reduced.never_blocked]
+    log_g, order = load.sum(), [*plan.always_blocked, *plan.never_blocked]
     columns: list[Values] = [
-        np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(reduced.always_blocked))),
+        np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(plan.always_blocked))),
         jnp.stack([never, never, net.arrival_rate[free], load]),
     ]
-    algorithms = [_methods.choose(net, part) for part in reduced.parts]
-    for part, algorithm in zip(reduced.parts, algorithms, strict=True):
-        log_part, _, found = measure(net, part, algorithm)
+    for part, algorithm in zip(plan.layouts, plan.algorithms, strict=True):
+        log_part, _, found = measure(net, part, algorithm(net, part))
         log_g, order, columns = log_g + log_part, [*order, *part.services], [*columns, found]
-    names = "+".join(sorted({algorithm.NAME for algorithm in algorithms})) or "closed-form"
-    return log_g, jnp.concatenate(columns, 1)[:, np.argsort(order)], names
+    names = "+".join(sorted({algorithm.NAME for algorithm in plan.algorithms})) or "closed-form"
+    table = jnp.concatenate(columns, 1)[:, np.argsort(order)]
+    return _solution(net, log_g, table, jnp.zeros(()), "exact", names)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _solve(net: Network, method: str = "exact") -> Solution:
-    checks, log_g, residual = check(net), jnp.zeros(()), jnp.zeros(())
-    if method == "exact":
-        log_g, table, name = _exact(net)
-    else:
-        (table, residual), name = erlang_fixed_point.measure(net), erlang_fixed_point.NAME
-    blocking, congestion, throughput, mean = table
+@jax.jit
+def _erlang(net: Network, links: erlang_fixed_point.Links | None) -> Solution:
+    table, residual = erlang_fixed_point.measure(net, links or erlang_fixed_point.plan(net))
+    found = _solution(net, jnp.zeros(()), table, residual, "erlang", erlang_fixed_point.NAME)
+    return dataclasses.replace(found, log_g=jnp.float64("nan"))
+
+
+def _solution(
+    net: Network, log_g: jax.Array, table: jax.Array, residual: jax.Array, method: str, name: str
+) -> Solution:
+    """The solution from the rows of `measure` for all the services, or NaN for a bad network."""
+    checks, (blocking, congestion, throughput, mean) = check(net), table
     occupancy = np.array(net.requirements, float).reshape(-1, len(mean)) @ mean
     checks.refuse(~jnp.isfinite(log_g + table.max()), no_message)
     found = Solution(
         log_g, blocking, congestion, throughput, mean, occupancy, residual, method, name
     )
-    found = checks.guard(found, net)
-    return found if method == "exact" else dataclasses.replace(found, log_g=jnp.float64("nan"))
+    return checks.guard(found, net)

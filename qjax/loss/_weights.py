@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import Values, namespace
+from qjax.loss._layout import Layout
 from qjax.loss._model import Network
-from qjax.loss._reduction import Part
 
 # Exponents are chosen as if no load were below this, so that a weight of 0 has a scale on which
 # its derivatives fit.
@@ -57,7 +57,7 @@ def normalize(weight: Values, exponent: Values) -> tuple[Values, Values]:
     return namespace(total).log(total) + top * math.log(2), scale / total
 
 
-def loads(net: Network, part: Part) -> Values:
+def loads(net: Network, part: Layout) -> Values:
     """ρ = λ/μ of the part's services."""
     return (net.arrival_rate / net.service_rate)[np.array(part.services)]
 
@@ -66,28 +66,25 @@ def _held_on(table: Values, length: int, xp: Any) -> Values:
     return xp.pad(table[:length], (0, max(length - len(table), 0)), mode="edge")
 
 
-def arrival_factors(net: Network, part: Part) -> Values:
+def arrival_factors(net: Network, part: Layout) -> Values:
     """What multiplies λ_i at x_i = 0, 1, ..., shape (N, X + 1) with X the largest count."""
-    xp, length = namespace(net), max(part.most) + 1
-    sources = np.array([net.sources[i] if net.sources else np.inf for i in part.services], float)
-    idle = xp.where(
-        np.isinf(sources)[:, None], 1.0, xp.maximum(sources[:, None] - xp.arange(length), 0.0)
-    )
+    xp, length, sources = namespace(net), part.longest + 1, part.sources[:, None]
+    idle = xp.where(sources == np.inf, 1.0, xp.maximum(sources - xp.arange(length), 0.0))
     if net.arrival_factor is None:
         return idle
     tables = [net.arrival_factor[i] for i in part.services]
     return idle * xp.stack([_held_on(np.ones(1) if t is None else t, length, xp) for t in tables])
 
 
-def service_weights(net: Network, part: Part) -> tuple[Values, Values]:
+def service_weights(net: Network, part: Layout) -> tuple[Values, Values]:
     """Each service's factor of the weight at x_i = 0, 1, ..., such as ρ^x/x!. Shape (N, X + 1)."""
-    xp, length = namespace(net), max(part.most)
+    xp, length = namespace(net), part.longest
     busy = xp.arange(1.0, length + 1)
     if net.departure_factor is not None:
         tables = [net.departure_factor[i] for i in part.services]
         busy = xp.stack([busy if t is None else _held_on(t, length, xp) for t in tables])
     steps = loads(net, part)[:, None] * (arrival_factors(net, part)[:, :-1] / busy)
-    return _products(xp.where(xp.arange(length) < np.array(part.most)[:, None], steps, 0.0))
+    return _products(xp.where(xp.arange(length) < part.most[:, None], steps, 0.0))
 
 
 def speed_weights(net: Network, most: int) -> tuple[Values, Values]:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from qjax import loss
-from qjax.loss import _reduction, _solve
+from qjax.loss import _reduction
 from qjax.loss._methods import enumeration
 from qjax.loss._planning.by_capacity import blocking_by_capacity
 
@@ -68,7 +68,7 @@ def test_a_link_of_100000_takes_a_load_of_a_million():
 
 
 def test_a_link_of_100000_takes_under_200_bytes_a_unit():
-    program = _solve._solve.lower(link(1.0, 100_000)).compile()
+    program = jax.jit(loss.solve).lower(link(1.0, 100_000)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 200 * 100_000
 
 

@@ -273,7 +273,7 @@ def test_the_default_cases_reach_every_exact_algorithm(name, monkeypatch):
     chosen, choose = set(), _methods.choose
 
     def noting(*arguments):
-        chosen.add(type(route := choose(*arguments)))
+        chosen.add(route := choose(*arguments))
         return route
 
     monkeypatch.setattr(_methods, "choose", noting)

@@ -20,13 +20,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan
-from qjax._core.arrays import Values
+from qjax._core.arrays import Values, is_traced
 from qjax._core.size_limits import Cost
-from qjax.loss import _weights
-from qjax.loss._methods.lattice import Lattice
+from qjax.loss import _layout, _weights
+from qjax.loss._layout import Layout
+from qjax.loss._methods.lattice import Lattice, cells_of, in_words
 from qjax.loss._model import Network
 from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import NOWHERE, Cells, power
+
+# The work grows with the cells times the counts, so the smallest size class is less generous.
+_SMALLEST = 128
 
 
 class Convolution(Lattice):
@@ -42,12 +46,24 @@ class Convolution(Lattice):
     @staticmethod
     def cost(part: Part, order: int) -> Cost:
         """See `Algorithm.cost`."""
-        lattice, services = Lattice(part), len(part.services)
-        table = lattice.size * (math.comb(services + order, order) + services + 2)
+        services = len(part.services)
+        table = cells_of(part) * (math.comb(services + order, order) + services + 2)
         steps = sum(part.most) + services
-        return Cost(lattice.words, TOO_LARGE, table * (3 * services + 6), table * steps // 2)
+        return Cost(in_words(part), TOO_LARGE, table * (3 * services + 6), table * steps // 2)
 
-    def __init__(self, net: Network, part: Part) -> None:
+    @staticmethod
+    def is_small(part: Part, order: int) -> bool:
+        """Never: each service compiles on its own, so a short list of states is better."""
+        return False
+
+    @classmethod
+    def lay_out(cls, net: Network, part: Part, order: int, padded: bool) -> Layout:
+        """See `Algorithm.lay_out`."""
+        lengths = [cells_of(part), max(part.most) + 1]
+        size, counts = (_layout.size_class(n, _SMALLEST) if padded else n for n in lengths)
+        return _layout.lay_out(net, part, size, counts - 1)
+
+    def __init__(self, net: Network, part: Layout) -> None:
         super().__init__(part)
         self._weight, self._exponent = _weights.service_weights(net, part)
         self._levels = self._exponents()
@@ -64,19 +80,24 @@ class Convolution(Lattice):
     def _exponents(self) -> list[jax.Array]:
         """The exponent of each cell's largest state, before and after each service joins."""
         levels = [jnp.where(jnp.arange(self.size) == 0, 0, NOWHERE)]
-        for i in range(len(self.offsets)):
+        for i in range(len(self.part.services)):
             levels.append(self._join_exponents(i, levels[-1]))
         return levels
 
+    def _moved(self, padded: jax.Array, i: int, x: jax.Array) -> jax.Array:
+        """A table with S cells of padding before it, moved up by x requests of service i."""
+        return self.window(padded, self.size - x * self.walk.offsets[i])
+
     def _term_levels(self, i: int, before: jax.Array) -> Any:
         """For x requests of service i, the exponent of the term that they add to each cell."""
-        padded, fitting = jnp.pad(before, (self.size, 0)), jnp.full(self.size, self.size)
+        padded = jnp.pad(before, (self.size, 0))
+        fitting = jnp.where(self.inside(), self.part.most[i], -1)
         for k, need in enumerate(self.part.matrix[:, i]):
             if need:
                 fitting = jnp.minimum(fitting, self.used(k) // need)
 
         def levels(x: jax.Array) -> jax.Array:
-            moved = self.window(padded, self.size - x * self.offsets[i]) + self._exponent[i, x]
+            moved = self._moved(padded, i, x) + self._exponent[i, x]
             return jnp.where(x <= fitting, moved, 2 * NOWHERE)
 
         return levels
@@ -91,14 +112,20 @@ class Convolution(Lattice):
         levels, after = self._term_levels(i, self._levels[i]), self._levels[i + 1]
         padded = jnp.pad(table, ((0, 0), (self.size, 0)))
 
-        def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            x, weight = term
-            moved = self.window(padded, self.size - x * self.offsets[i])
-            return total + weight[:, None] * (moved * power(levels(x) - after)), None
+        def add(total: jax.Array, x: jax.Array, weight: jax.Array) -> jax.Array:
+            return total + weight[:, None] * (self._moved(padded, i, x) * power(levels(x) - after))
 
-        length = self.part.most[i] + 1
+        def step(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            if not is_traced(most):
+                return add(total, *term), None
+            # Reverse mode needs a loop of fixed length, which skips the counts that cannot occur.
+            return jax.lax.cond(term[0] <= most, add, lambda total, *_: total, total, *term), None
+
+        most = self.part.most[i]
+        bound = min(self.part.longest, (self.size - 1) // self.part.matrix[:, i].max())
+        length = int(bound if is_traced(most) else most) + 1
         return checkpointed_scan.scan(
-            add, jnp.zeros_like(table), (jnp.arange(length), weights[:length])
+            step, jnp.zeros_like(table), (jnp.arange(length), weights[:length])
         )[0]
 
     def _sums(self, factors: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ References:
     networks, IEEE Transactions on Communications 39, equations (1) and (2).
 """
 
+import dataclasses
 import functools
 from typing import Any, ClassVar
 
@@ -17,13 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
-from qjax._core.arrays import Values, device, host, namespace, untraced
+from qjax._core.arrays import Values, device, host, is_traced, namespace, untraced
 from qjax._core.count_vectors import simplex_size
 from qjax._core.size_limits import Cost
-from qjax.loss import _reduction, _weights
-from qjax.loss._model import Network, check, explain_nan, require_network
+from qjax.loss import _layout, _reduction, _weights
+from qjax.loss._layout import Layout, Listing
+from qjax.loss._model import Network, check, explain_nan, with_plain_counts
 from qjax.loss._reduction import TOO_LARGE, Part
-from qjax.loss._weights import Cells
+from qjax.loss._weights import NOWHERE, Cells
 
 _SAMPLE = 1024
 
@@ -90,8 +92,23 @@ def _list(part: Part) -> tuple[np.ndarray, np.ndarray]:
     return found, fits
 
 
-def _weigh(net: Network, part: Part, counts: Values, most: int) -> tuple[Values, Values]:
-    """The weights of states (N, S) that hold at most `most` requests."""
+def _smallest(part: Part, order: int) -> int:
+    services = len(part.services)
+    return _layout.smallest_class(1024 if services == 1 else 2048, services**order)
+
+
+def _within(listing: Listing, part: Layout) -> Listing:
+    """A list that was made for the largest counts, narrowed to the part's own."""
+    xp, counts, fits = namespace(listing, part), listing.counts, listing.fits
+    spare = part.capacity[:, None] - part.matrix @ counts
+    live = (spare >= 0).all(0) & (counts <= part.most[:, None]).all(0)
+    for left, needs in zip(spare, part.matrix, strict=True):
+        fits = fits & (left >= needs[:, None])
+    return Listing(xp.where(live, counts, 0), fits, live)
+
+
+def _weigh(net: Network, part: Layout, counts: Values) -> tuple[Values, Values]:
+    """The weights of states (N, S)."""
     xp = namespace(net)
     mantissa, exponent = (
         xp.take_along_axis(table, counts, 1) for table in _weights.service_weights(net, part)
@@ -99,7 +116,7 @@ def _weigh(net: Network, part: Part, counts: Values, most: int) -> tuple[Values,
     weight, exponent = mantissa.prod(0), exponent.sum(0)
     if net.shared_speed is None:
         return weight, exponent
-    slowing, more = (table[counts.sum(0)] for table in _weights.speed_weights(net, most))
+    slowing, more = (table[counts.sum(0)] for table in _weights.speed_weights(net, part.longest))
     return weight * slowing, exponent + more
 
 
@@ -127,11 +144,37 @@ class Enumeration:
             f"about {size_limits.figure(size)} states", TOO_LARGE, _numbers(part, size, order), work
         )
 
-    def __init__(self, net: Network, part: Part) -> None:
+    @staticmethod
+    def is_small(part: Part, order: int) -> bool:
+        """See `Algorithm.is_small`."""
+        return estimate(part) <= _smallest(part, order)
+
+    @classmethod
+    def lay_out(cls, net: Network, part: Part, order: int, padded: bool) -> Layout:
+        """See `Algorithm.lay_out`."""
         found, fits = _list(part)
+        size = len(found)
+        longest = max(part.most) if net.shared_speed is None else int(found.sum(1).max())
+        if padded:
+            size = _layout.size_class(size, _smallest(part, order))
+            longest = _layout.size_class(longest + 1, size if found.shape[1] == 1 else 128) - 1
+        layout = _layout.lay_out(net, part, size, longest)
+        listing = Listing(found.T, fits.T, None)
+        if is_traced(layout):
+            listing = _within(_opaque(listing), layout)
+        elif padded:
+            listing = jax.tree.map(
+                lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - len(found))]),
+                _within(listing, layout),
+            )
+        return dataclasses.replace(layout, listing=listing)
+
+    def __init__(self, net: Network, part: Layout) -> None:
         self._needs = part.matrix
-        self._counts, fits = _opaque((found.T, fits.T))
-        weight, exponent = _weigh(net, part, self._counts, int(found.sum(1).max()))
+        self._counts, fits, live = _opaque(part.listing)
+        weight, exponent = _weigh(net, part, self._counts)
+        if live is not None:
+            weight, exponent = jnp.where(live, weight, 0.0), jnp.where(live, exponent, NOWHERE)
         offer = None
         if not part.state_independent:
             factors = _weights.arrival_factors(net, part)
@@ -164,8 +207,7 @@ def states(net: Network) -> np.ndarray:
     >>> loss.states(loss.Network(1.0, 1.0, [[1, 2]], [2])).tolist()
     [[0, 0], [0, 1], [1, 0], [2, 0]]
     """
-    require_network(net)
-    return _list(_reduction.whole(net))[0].astype(np.int64)
+    return _list(_reduction.whole(with_plain_counts(net, "states")))[0].astype(np.int64)
 
 
 def distribution(net: Network) -> jax.Array:
@@ -173,7 +215,7 @@ def distribution(net: Network) -> jax.Array:
 
     Jordan and Varaiya (1991), (1) and (2), with the rates of section V where they are given.
     """
-    require_network(net)
+    net = with_plain_counts(net, "distribution")
     if namespace(net) is jnp:
         return _traced_distribution(net)
     with untraced(net), np.errstate(all="ignore"):
@@ -183,10 +225,10 @@ def distribution(net: Network) -> jax.Array:
 
 
 def _distribution(net: Network) -> Values:
-    checks, part = check(net), _reduction.whole(net)
-    found = _list(part)[0]
-    counts = found.T if namespace(net) is np else _opaque(found.T)
-    weight, exponent = _weigh(net, part, counts, int(found.sum(1).max()))
+    checks, part = check(net), Enumeration.lay_out(net, _reduction.whole(net), 1, padded=False)
+    assert part.listing is not None
+    counts = part.listing.counts
+    weight, exponent = _weigh(net, part, counts if namespace(net) is np else _opaque(counts))
     return checks.guard(weight * _weights.normalize(weight, exponent)[1], net)
 
 

@@ -11,6 +11,7 @@ References:
     Communications 29. Roberts found the same recursion in that year.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -18,10 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import Values, ratio
-from qjax._core.native_loops import kernel, put, row
+from qjax._core.native_loops import put, row
 from qjax._core.size_limits import Cost
-from qjax.loss import _weights
-from qjax.loss._methods.lattice import Lattice
+from qjax.loss import _layout, _weights
+from qjax.loss._layout import Layout
+from qjax.loss._methods.lattice import Lattice, Walk, cells_of, fold, in_words
 from qjax.loss._model import Network
 from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import FLOOR, NOWHERE, Cells, exponent_of, power
@@ -40,31 +42,39 @@ class KaufmanRoberts(Lattice):
     @staticmethod
     def cost(part: Part, order: int) -> Cost:
         """See `Algorithm.cost`."""
-        lattice, services = Lattice(part), len(part.services)
-        steps = lattice.size * services
+        cells, services = cells_of(part), len(part.services)
+        steps = cells * services
         columns = services ** (order - 1)
-        return Cost(
-            lattice.words,
-            TOO_LARGE,
-            4 * steps * (1 + columns) + 6 * lattice.size,
-            steps * (3 + columns),
-        )
+        numbers = 4 * steps * (1 + columns) + 6 * cells
+        return Cost(in_words(part), TOO_LARGE, numbers, steps * (3 + columns))
 
-    def __init__(self, net: Network, part: Part) -> None:
+    @staticmethod
+    def is_small(part: Part, order: int) -> bool:
+        """See `Algorithm.is_small`."""
+        return cells_of(part) <= _smallest(part, order)
+
+    @classmethod
+    def lay_out(cls, net: Network, part: Part, order: int, padded: bool) -> Layout:
+        """See `Algorithm.lay_out`. The recursion has no tables by count."""
+        cells = cells_of(part)
+        size = _layout.size_class(cells, _smallest(part, order)) if padded else cells
+        return _layout.lay_out(net, part, size, longest=0)
+
+    def __init__(self, net: Network, part: Layout) -> None:
         super().__init__(part)
         self._load = _weights.loads(net, part)
         floored = jax.lax.stop_gradient(jnp.maximum(self._load, FLOOR))
         by, widths = exponent_of(floored), part.matrix.sum(0)
-        units = jnp.maximum(sum(self.used(k) for k in range(len(part.capacity))), 1)
+        units = jnp.maximum(sum(self.used(k) for k in range(len(part.needs))), 1)
         share = jnp.where(self.holds(), 1 / units, 0.0)
-        exponent = kernel(self._exponents)(share, widths * floored * power(-by), by)[0]
+        exponent = self.native(self._exponents, share, widths * floored * power(-by), by)[0]
         self._fall = jnp.where(share > 0, self.below(exponent) - exponent + by[:, None], NOWHERE)
         self._rate = self._load * power(-by)
         self._links = (widths * self._rate)[:, None] * (share * power(self._fall))
         weight = self._solve(jnp.where(jnp.arange(self.size) == 0, 1.0, 0.0))
         self.cells = Cells(weight, exponent, self.fits(), None)
 
-    def _exponents(self, share: jax.Array, rate: jax.Array, by: jax.Array) -> Any:
+    def _exponents(self, walk: Walk, share: jax.Array, rate: jax.Array, by: jax.Array) -> Any:
         """Run the recursion on the loads rate·2^by: each exponent, and the last mantissa."""
 
         # One table holds each mantissa's bits beside its exponent, so that a step writes once.
@@ -78,48 +88,54 @@ class KaufmanRoberts(Lattice):
                 size, level = term(i, offset)
                 return total + size * power(level - top)
 
-            top = self.fold(lambda top, *service: jnp.maximum(top, term(*service)[1]), NOWHERE)
-            total = self.fold(add, 0.0)
+            top = fold(walk, lambda top, *service: jnp.maximum(top, term(*service)[1]), NOWHERE)
+            total = fold(walk, add, 0.0)
             grown = exponent_of(total)
             return put(table, cell, jnp.stack([(total * power(-grown)).view(int), top + grown]))
 
         start = jnp.tile(np.array([np.float64(1).view(np.int64), 0]), (self.size, 1))
-        table = jax.lax.fori_loop(1, self.size, visit, start)
+        table = jax.lax.fori_loop(1, walk.cells, visit, start)
         return table[:, 1], table[-1, 0].view(float)
 
-    def _substitute(self, links: jax.Array, given: jax.Array) -> jax.Array:
-        """Solve u(n) = given(n) + Σ_i links[i, n]·u(n - b_i), with cells on the first axis."""
+    def _substitute(
+        self, walk: Walk, links: jax.Array, given: jax.Array, mirrored: bool
+    ) -> jax.Array:
+        """Solve u(n) = given(n) + Σ_i links[i, n]·u(n - b_i), with cells on the first axis.
+
+        Padding has no links, so the loop skips it. In `mirrored` tables it comes first.
+        """
 
         def visit(cell: jax.Array, table: jax.Array) -> jax.Array:
             def add(found: jax.Array, i: Any, offset: Any) -> jax.Array:
                 return found + row(row(links, i), cell) * _behind(table, cell, offset)
 
-            return put(table, cell, self.fold(add, row(given, cell)))
+            return put(table, cell, fold(walk, add, row(given, cell)))
 
-        return jax.lax.fori_loop(0, self.size, visit, jnp.zeros_like(given))
+        first = self.size - walk.cells if mirrored else 0
+        return jax.lax.fori_loop(first, first + walk.cells, visit, given)
 
     def _solve(self, given: jax.Array, transposed: bool = False) -> jax.Array:
         """The same for `given` of shape (..., S), differentiably, or the transposed system."""
-        links = self._links
 
-        def run(links: jax.Array, given: jax.Array) -> jax.Array:
+        def run(links: jax.Array, given: jax.Array, mirrored: bool) -> jax.Array:
             columns = given.reshape(-1, self.size).T if given.ndim > 1 else given
-            return kernel(self._substitute)(links, columns).T.reshape(given.shape)
+            loop = functools.partial(self._substitute, mirrored=mirrored)
+            return self.native(loop, links, columns).T.reshape(given.shape)
 
-        def pulled(links: jax.Array) -> jax.Array:
+        def forward(_: Any, given: jax.Array) -> jax.Array:
+            return run(self._links, given, False)
+
+        def backward(_: Any, given: jax.Array) -> jax.Array:
             # Read from the last cell down, the transposed system has the same form.
-            padded = jnp.pad(links, [(0, 0), (0, max(self.offsets))])
-            return self.each(lambda i, by: self.window(padded[i], by)[::-1])
+            return run(self.above(self._links)[:, ::-1], given[..., ::-1], True)[..., ::-1]
 
-        def system(links: jax.Array, given: jax.Array) -> jax.Array:
+        if transposed:
             return jax.lax.custom_linear_solve(
-                lambda u: u - _combine(links, self.below(u)),
-                given,
-                lambda _, b: run(links, b),
-                lambda _, b: run(pulled(links), b[..., ::-1])[..., ::-1],
+                lambda u: u - self.above(self._links * u).sum(0), given, backward, forward
             )
-
-        return system(pulled(links), given[::-1])[::-1] if transposed else system(links, given)
+        return jax.lax.custom_linear_solve(
+            lambda u: u - _combine(self._links, self.below(u)), given, forward, backward
+        )
 
     def _counts(self) -> jax.Array:
         """E[x_i; n] = ρ_i·q(n - b_i), as mantissas (N, S)."""
@@ -135,7 +151,7 @@ class KaufmanRoberts(Lattice):
         The recursion holds for the sum of any function of x. Each cell's moments are taken about
         its own rounded mean, since powers of x itself would cancel to nothing on a wide link.
         """
-        weight, services = self.cells.weight, len(self.offsets)
+        weight, services = self.cells.weight, len(self.part.services)
         own = jnp.round(jax.lax.stop_gradient(ratio(self._counts(), weight)))
         move = self.below(own) + np.eye(services)[:, :, None] - own
         known = [weight]
@@ -154,6 +170,11 @@ class KaufmanRoberts(Lattice):
                 reach = self._links * self._solve(scale, transposed=True)
                 found.append(total + _total_gained([self.below(m) for m in lower], move, reach))
         return found
+
+
+def _smallest(part: Part, order: int) -> int:
+    generous = 1024 if len(part.capacity) == 1 else 4096
+    return _layout.smallest_class(generous, len(part.services) ** order)
 
 
 def _behind(table: jax.Array, cell: jax.Array, offset: Any) -> jax.Array:

@@ -9,8 +9,9 @@ import numpy as np
 from qjax._core import size_limits, validate
 from qjax._core.arrays import known, untraced
 from qjax._core.errors import ModelError
-from qjax.loss import _methods, _reduction
-from qjax.loss._model import Network, require_network
+from qjax.loss import _methods, _plan, _reduction
+from qjax.loss._layout import Layout
+from qjax.loss._model import Network, with_plain_counts
 from qjax.loss._reduction import Part
 from qjax.loss._solve import solve
 
@@ -20,7 +21,7 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
 
     A smaller capacity only removes states, so each row is a partial sum of the same weights.
     """
-    require_network(net)
+    net = with_plain_counts(net, "Sizing a resource")
     resource = validate.index("resource", resource, len(net.capacity))
     most, values = validate.count("most", most), known(net)
     if values is None:
@@ -38,20 +39,25 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
             table[:] = np.asarray(solve(wide).blocking)
         if part is not None:
             row = part.resources.index(resource)
-            unit = _reduction.in_common_unit(needs, most, part.services).unit
-            found = _by_level(part, row, *jax.device_get(_cells(wide, part, row)))
-            table[:, list(part.services)] = found[np.arange(most + 1) // unit]
+            algorithm, layout = _methods.prepare(wide, part, 1, padded=True)
+            cells = _cells(_plan.without_counts(wide), layout, algorithm, row)
+            found = _by_level(part, row, *jax.device_get(cells))
+            table[:, list(part.services)] = found[np.arange(most + 1) // part.units[row]]
     return table
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _cells(net: Network, part: Part, row: int) -> tuple[Any, jax.Array]:
-    algorithm = _methods.choose(net, part)
-    return algorithm.cells, algorithm.used(row)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _cells(
+    net: Network, part: Layout, algorithm: type[_methods.Algorithm], row: int
+) -> tuple[Any, jax.Array]:
+    solved = algorithm(net, part)
+    return solved.cells, solved.used(row)
 
 
 def _by_level(part: Part, row: int, cells: Any, used: np.ndarray) -> np.ndarray:
     """Blocking at each capacity in the part's own units, summed in logs to span any range."""
+    # Padding has no weight, and its exponents must not set a scale.
+    used, cells = jax.tree.map(lambda x, kept=cells.weight != 0: x[..., kept], (used, cells))
     levels = part.capacity[row] + 1
     top = np.full(levels, cells.exponent.min())
     np.maximum.at(top, used, cells.exponent)

@@ -7,7 +7,7 @@ import numpy as np
 from qjax._core.arrays import host
 from qjax._core.errors import ModelError, TooLargeError
 from qjax.loss._methods.enumeration import states
-from qjax.loss._model import Network
+from qjax.loss._model import Network, with_plain_counts
 
 # HiGHS stops within 1e-6 of the best objective, whatever its size.
 _GAIN = 1e6
@@ -22,7 +22,7 @@ def arrival_factors(net: Network) -> list[np.ndarray | None]:
 
 def peak_factor(net: Network) -> np.ndarray:
     """The largest multiple of each `arrival_rate` at which requests arrive in any state."""
-    sources = np.array(net.sources or math.inf, float)
+    sources = np.array(with_plain_counts(net, "peak_factor").sources or math.inf, float)
     peaks = [1.0 if factor is None else np.max(factor) for factor in arrival_factors(net)]
     return np.where(np.isinf(sources), 1.0, sources) * peaks
 

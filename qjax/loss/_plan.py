@@ -1,0 +1,75 @@
+"""What a compiled program is given, so that new capacities and sources seldom need a new one.
+
+A network's counts are static, so `jit` would compile for each. For a call with known rates, the
+network is instead reduced and laid out before the call, in tables padded to a size class. The
+program gets that plan as data, and the network without its counts.
+
+Under the caller's own `jit` or `vmap` the counts are constants of the caller's program, and padding
+would gain nothing. There, and for a network with a `Count`, the plan is made while tracing.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from qjax._core.arrays import device, is_traced, known
+from qjax._core.pytree import static
+from qjax.loss import _methods, _reduction
+from qjax.loss._layout import Layout
+from qjax.loss._model import Network
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A `Reduction`, with an algorithm and a layout for each part."""
+
+    layouts: tuple[Layout, ...]
+    algorithms: tuple[type[_methods.Algorithm], ...] = static()
+    always_blocked: tuple[int, ...] = static()
+    never_blocked: tuple[int, ...] = static()
+
+
+def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
+    """The plan for exact moments up to `order`."""
+    reduced = _reduction.reduce(net)
+    if padded and len(reduced.parts) == 1:
+        # What the reduction drops changes with the capacities. A small network need drop nothing.
+        loose = _reduction.reduce(net, loose=True)
+        if len(loose.parts) == 1 and _methods.small(net, loose.parts[0], order):
+            reduced = loose
+    chosen = [_methods.prepare(net, part, order, padded) for part in reduced.parts]
+    return Plan(
+        tuple(layout for _, layout in chosen),
+        tuple(algorithm for algorithm, _ in chosen),
+        reduced.always_blocked,
+        reduced.never_blocked,
+    )
+
+
+def arguments(net: Network, planner: Callable[..., Any], *options: Hashable) -> tuple[Network, Any]:
+    """The network and the plan to call a program with. If the plan is None, it makes its own."""
+    leaves, structure = jax.tree.flatten(net)
+    if net._counts is not None or (is_traced(leaves) and known(leaves) is None):
+        return net, None
+    counts = net.capacity, net.sources, net.arrival_rate.shape[-1]
+    plan = _padded(structure, counts, planner, options)
+    return without_counts(net), plan
+
+
+def without_counts(net: Network) -> Network:
+    """The network as a program gets it beside a padded plan."""
+    return net._unchecked(capacity=(), sources=None, states=None)
+
+
+@functools.lru_cache(maxsize=256)
+def _padded(
+    structure: Any, counts: tuple[Any, Any, int], planner: Callable[..., Any], options: Any
+) -> Any:
+    # `structure` holds the counts too, but leaves them out of its hash. No planner reads a rate.
+    net = structure.unflatten([np.ones(counts[-1])] * structure.num_leaves)
+    return device(planner(net, *options, padded=True))
