@@ -1,5 +1,6 @@
 """Set a process up for one short run, where tracing and compiling cost more than the answer."""
 
+import contextlib
 import gc
 import math
 import os
@@ -7,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import jax
 import jaxlib
+
+from qjax._core.errors import ModelError
 
 if TYPE_CHECKING:
     from qjax.bcmp import Network
@@ -37,8 +40,10 @@ def suit(model_file: "ModelFile") -> None:
     """Compile without optimizing from here on, if the model is too small to repay it."""
     if not _enabled or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return
-    if model_file.kind == "network" and _work(model_file.model) <= _SMALL:
-        jax.config.update("jax_disable_most_optimizations", True)
+    # A file that asks for its counts to be sized may be unstable, and then has no model.
+    with contextlib.suppress(ModelError):
+        if model_file.kind == "network" and _work(model_file.model) <= _SMALL:
+            jax.config.update("jax_disable_most_optimizations", True)
 
 
 def _work(net: "Network") -> float:

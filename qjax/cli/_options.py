@@ -62,13 +62,16 @@ def settings(command: Callable[..., None]) -> Callable[..., None]:
     return wrapped
 
 
-def read(path: str, settings: Settings, many_solves: bool = False) -> "ModelFile":
+def read(
+    path: str, settings: Settings, many_solves: bool = False, allow_unstable: bool = False
+) -> "ModelFile":
     """The model in a file, with the settings applied. Many solves repay optimized code."""
     from qjax import files
 
     values = dict(map(_setting, settings.changes))
-    model_file = files.read(path).with_options(**settings.options)
-    model_file = model_file.with_values(values) if values else model_file
+    model_file = files.read(path, allow_unstable=allow_unstable).with_options(**settings.options)
+    if values:
+        model_file = model_file.with_values(values, allow_unstable=allow_unstable)
     if not many_solves:
         _effort.suit(model_file)
     return model_file

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable
 from qjax._core import key_paths
 from qjax._core.arrays import ArrayLike, Values, host, namespace
 from qjax._core.errors import ModelError, naming
+from qjax.files._ranges import Ranges
 from qjax.files._results import Layout
 from qjax.files._substitution import Substitution
 
 
 def evaluator(
-    layout: Layout, source: str, paths: Iterable[str], outputs: Iterable[str]
+    layout: Layout, source: str, paths: Iterable[str], outputs: Iterable[str], ranges: Ranges
 ) -> Callable[[ArrayLike], tuple[dict[str, Values], Values]]:
     """The body of `ModelFile.evaluator`."""
     register, known = layout.family.parameters, layout.positions | layout.family.parameters.slots
@@ -23,16 +24,18 @@ def evaluator(
                 f"{shared} is no longer one number when {split[0]} varies alone. Name a part of "
                 "it in the expression, or vary the whole."
             )
-    substitute = Substitution(register, paths)
+    substitute = Substitution(register, paths, ranges)
 
     def evaluate(vector: ArrayLike) -> tuple[dict[str, Values], Values]:
         with naming(source):
-            arrays = substitute(vector)
-            results = host(layout.solve(layout.family.assemble(arrays)))
+            arrays, counts = substitute(vector)
+            results = host(layout.solve(layout.family.assemble(arrays, counts)))
         numbers = {path: slots[path].value if path in slots else results[path] for path in read}
         # A parameter may follow one that varies: as its part, or in its row of probabilities.
         for path, slot in slots.items():
-            if slot.array is not None and len(slot.cells):
+            if path in counts:
+                numbers[path] = counts[path].value
+            elif slot.array is not None and len(slot.cells):
                 numbers[path] = arrays[slot.array].ravel()[slot.cells[0]]
         # An unstable model must give NaN even to an expression that reads only parameters.
         xp = namespace(results)

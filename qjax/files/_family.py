@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from qjax._core.arrays import Values
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import Section
@@ -89,6 +90,7 @@ class Family(abc.ABC):
     Attributes:
         schema: the kind's own top-level keys.
         options: the names of the options that `measure` takes.
+        load: the array that makes any valid model stable once it is small enough, if one does.
         parameters: the model's arrays, and the place in the file of each number in them.
         results: the place of each numeric result, in the order of `measure`.
         extras: entries of the JSON output that are not numbers, by place.
@@ -96,6 +98,7 @@ class Family(abc.ABC):
 
     schema: ClassVar[type[Section]]
     options: ClassVar[tuple[str, ...]] = ()
+    load: ClassVar[str | None] = None
     parameters: Parameters
     results: list[Place]
     extras: Mapping[Place, Any] = {}
@@ -105,8 +108,11 @@ class Family(abc.ABC):
         """Fill the attributes from a document that passed `schema`, or raise `ModelError`."""
 
     @abc.abstractmethod
-    def assemble(self, arrays: Mapping[str, Values]) -> Any:
-        """The library's model, from the arrays of `parameters`. Any of them may be traced."""
+    def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> Any:
+        """The library's model, from the arrays of `parameters`. Any of them may be traced.
+
+        `counts` replaces, by path, some of the counts that the kind declared as traceable.
+        """
 
     @abc.abstractmethod
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:

@@ -11,7 +11,7 @@ from qjax.files._model_file import ModelFile, from_document
 _WRITERS = {".toml": syntax.format_toml, ".json": syntax.format_json}
 
 
-def _from_text(text: str, suffix: str, source: str) -> ModelFile:
+def _from_text(text: str, suffix: str, source: str, allow_unstable: bool) -> ModelFile:
     # No TOML document starts with either sign, so content can overrule a wrong extension.
     start = text.lstrip()[:1]
     if start == "<" or (suffix == ".jmva" and start != "{"):
@@ -19,22 +19,23 @@ def _from_text(text: str, suffix: str, source: str) -> ModelFile:
 
         root = _jmva.tree(text)
         with _lines.placing(source, text, _jmva.outline):
-            return from_document(_jmva.document(root), source)
+            return from_document(_jmva.document(root), source, allow_unstable=allow_unstable)
     parse = syntax.parse_json if start == "{" or suffix == ".json" else syntax.parse_toml
     document = parse(text)
     with _lines.placing(source, text, _lines.outline):
-        return from_document(document, source)
+        return from_document(document, source, allow_unstable=allow_unstable)
 
 
-def read(path: str | os.PathLike[str]) -> ModelFile:
+def read(path: str | os.PathLike[str], *, allow_unstable: bool = False) -> ModelFile:
     """The model in a TOML, JSON or JMVA file.
 
     Every refusal starts with the file's name, and then the line if it concerns one.
+    `from_document` explains `allow_unstable`.
     """
     source = os.fspath(path)
     with naming(source):
         file = Path(source)
-        return _from_text(disk.load(file), file.suffix.lower(), source)
+        return _from_text(disk.load(file), file.suffix.lower(), source, allow_unstable)
 
 
 def write(model_file: ModelFile, path: str | os.PathLike[str]) -> None:

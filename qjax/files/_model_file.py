@@ -16,12 +16,15 @@ from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substituti
 from qjax.files._family import Covariance, Family, NaturalOptimum
 from qjax.files._optimize_table import OptimizeSection, OptimizeTable
 from qjax.files._parameters import Parameters, Slot
+from qjax.files._ranges import Ranges
 from qjax.files._results import Layout, Results
 
 _FORMAT = 1
+# A share of the load that overloads nothing. Unlike 0, it keeps the rules on open routes in force.
+_NEARLY_IDLE = 1e-100
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class ModelFile:
     """A model of any kind, as `read` and `from_document` give it.
 
@@ -37,15 +40,34 @@ class ModelFile:
     Attributes:
         source: the file's name in messages.
         kind: the family of the model, such as "network".
-        model: the library's model, ready for its family's `solve`.
     """
 
     source: str
     kind: str
-    model: Any = dataclasses.field(repr=False)
+    _model: Any = dataclasses.field(repr=False)
     _document: dict[str, Any] = dataclasses.field(repr=False)
     _optimize: OptimizeTable | None = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False)
+
+    def __init__(
+        self,
+        source: str,
+        kind: str,
+        model: Any,
+        _document: dict[str, Any],
+        _optimize: OptimizeTable | None,
+        _layout: Layout,
+    ) -> None:
+        vars(self).update(source=source, kind=kind, _model=model)
+        vars(self).update(_document=_document, _optimize=_optimize, _layout=_layout)
+
+    @property
+    def model(self) -> Any:
+        """The library's model, ready for its family's `solve`. An unstable file raises here."""
+        if self._model is not None:
+            return self._model
+        with naming(self.source):
+            return _assemble(self._layout.family, self._register.arrays)
 
     @property
     def _register(self) -> Parameters:
@@ -122,25 +144,32 @@ class ModelFile:
         """The range (low, high) outside which a parameter or count has no meaning."""
         return self._slot(path).domain
 
-    def builder(self, paths: Iterable[str]) -> Callable[[ArrayLike], Any]:
+    def builder(
+        self, paths: Iterable[str], *, ranges: Ranges | None = None
+    ) -> Callable[[ArrayLike], Any]:
         """A function from a vector of values for `paths` to the model. It can be traced.
 
         A row of probabilities that sums to 1 stays so. Its entries outside `paths` take up the
         rest in proportion, so a derivative is that of moving probability from them. If all its
         entries are in `paths` they are divided by their sum, so the derivative in an entry p is
         1 − p times what it would be alone. In a row below 1, the exit takes up the change.
+
+        A count may be among `paths` if `ranges` gives its (least, most). One compiled program then
+        serves every whole number between them, and any other traced value gives NaN. That holds
+        for a network's populations, servers and limits, and for a loss model's capacities. Other
+        counts raise `ModelError`: set those with `with_values`.
         """
         with naming(self.source):
-            substitute = _substitution.Substitution(self._register, list(paths))
+            substitute = _substitution.Substitution(self._register, list(paths), ranges or {})
 
         def build(vector: ArrayLike) -> Any:
             with naming(self.source):
-                return self._layout.family.assemble(substitute(vector))
+                return self._layout.family.assemble(*substitute(vector))
 
         return build
 
     def evaluator(
-        self, paths: Iterable[str], outputs: Iterable[str]
+        self, paths: Iterable[str], outputs: Iterable[str], *, ranges: Ranges | None = None
     ) -> Callable[[ArrayLike], tuple[dict[str, Values], Values]]:
         """A function from a vector of values for `paths` to (`outputs` by path, converged).
 
@@ -149,7 +178,7 @@ class ModelFile:
         the result.
         """
         with naming(self.source):
-            return _evaluator.evaluator(self._layout, self.source, paths, outputs)
+            return _evaluator.evaluator(self._layout, self.source, paths, outputs, ranges or {})
 
     def build(self, values: Mapping[str, ArrayLike]) -> Any:
         """The model with these values, which may be traced. `builder` says how rows follow."""
@@ -159,8 +188,10 @@ class ModelFile:
         rest = {path: value for path, value in values.items() if path not in counts}
         return (self.with_values(counts) if counts else self).builder(rest)(list(rest.values()))
 
-    def with_values(self, values: Mapping[str, ArrayLike]) -> "ModelFile":
-        """A file with these concrete parameters and counts, checked like a new one."""
+    def with_values(
+        self, values: Mapping[str, ArrayLike], *, allow_unstable: bool = False
+    ) -> "ModelFile":
+        """A file with these concrete parameters and counts, checked as by `from_document`."""
         with naming(self.source):
             if is_traced(list(values.values())):
                 raise ModelError("with_values needs plain numbers. Use build for traced ones.")
@@ -170,12 +201,16 @@ class ModelFile:
                 for path, value in zip(paths, values.values(), strict=True)
             }
             document = _substitution.rewritten(self._document, self._register, numbers)
-        return from_document(document, self.source).with_options(**self.options)
+        changed = from_document(document, self.source, allow_unstable=allow_unstable)
+        return changed.with_options(**self.options)
 
     def with_options(self, **options: Any) -> "ModelFile":
         """The same file, solved from now on with these options, such as `method` or `terms`."""
         with naming(self.source):
-            return dataclasses.replace(self, _layout=self._layout.with_options(options))
+            layout = self._layout.with_options(options)
+        return ModelFile(
+            self.source, self.kind, self._model, self._document, self._optimize, layout
+        )
 
     def solve(self, model: Any = None, **options: Any) -> Results:
         """Solve the file's model, or one from `build`. `options` go to the family's solver."""
@@ -224,10 +259,10 @@ def _heading(table: dict[str, Any]) -> dict[str, Any]:
     return {"format": version, "kind": kind} if "format" in table else {"kind": kind}
 
 
-def _assemble(family: Family) -> Any:
+def _assemble(family: Family, arrays: Mapping[str, Values]) -> Any:
     try:
         with np.errstate(over="raise"):
-            return family.assemble(family.parameters.arrays)
+            return family.assemble(arrays, {})
     except (FloatingPointError, OverflowError):
         raise ModelError(
             "The model's numbers multiply to more than 64-bit floats can hold. Check the largest "
@@ -235,8 +270,26 @@ def _assemble(family: Family) -> Any:
         ) from None
 
 
-def from_document(document: Mapping[str, Any], source: str = "model") -> ModelFile:
-    """The model in a dictionary that has the shape of a model file."""
+def _stable_model(family: Family, allow_unstable: bool) -> Any:
+    """The model, or None if that is allowed and its only fault is too much load."""
+    arrays = family.parameters.arrays
+    try:
+        return _assemble(family, arrays)
+    except ModelError:
+        if not allow_unstable or family.load is None:
+            raise
+    _assemble(family, arrays | {family.load: _NEARLY_IDLE * arrays[family.load]})
+    return None
+
+
+def from_document(
+    document: Mapping[str, Any], source: str = "model", *, allow_unstable: bool = False
+) -> ModelFile:
+    """The model in a dictionary that has the shape of a model file.
+
+    An overloaded network is refused, unless `allow_unstable` is set or `[optimize.vary]` names a
+    count. Such a file is a base for other values: its own `model` and `solve` raise the refusal.
+    """
     with naming(source):
         table = _schema.at([], _schema.fold_keys, document)
         heading = _heading(table)
@@ -244,7 +297,6 @@ def from_document(document: Mapping[str, Any], source: str = "model") -> ModelFi
         clean = _schema.validate(_with_shared_keys(reader.schema), table)
         own = {key: value for key, value in clean.items() if key in reader.schema.model_fields}
         family = reader(own)
-        model = _assemble(family)
         optimize = None
         if "description" in clean:
             heading["description"] = clean["description"]
@@ -252,5 +304,7 @@ def from_document(document: Mapping[str, Any], source: str = "model") -> ModelFi
         if "optimize" in clean:
             optimize = _optimize_table.interpret(clean["optimize"], family.parameters)
             stored["optimize"] = optimize.to_dict()
+            allow_unstable |= any(family.parameters.slots[p].array is None for p in optimize.vary)
+        model = _stable_model(family, allow_unstable)
         kind = heading["kind"]
         return ModelFile(source, kind, model, stored, optimize, Layout(kind, family))

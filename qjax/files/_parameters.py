@@ -24,6 +24,8 @@ class Slot(NamedTuple):
     # The array that it fills, and the flat positions there. A count fills none.
     array: str | None = None
     cells: Sequence[int] = ()
+    # Whether the model takes this count as a `Count`, so that one program serves a range of it.
+    traceable: bool = False
 
 
 class Row(NamedTuple):
@@ -64,9 +66,9 @@ class Parameters:
         self.arrays[array].put(cells, value)
         return path
 
-    def count(self, place: Place, value: float, least: int = 0) -> None:
+    def count(self, place: Place, value: float, least: int = 0, *, traceable: bool = False) -> None:
         """Declare a whole number that sets the size of the computation."""
-        slot = Slot(place, value, (least, math.inf), listed=value < math.inf)
+        slot = Slot(place, value, (least, math.inf), value < math.inf, traceable=traceable)
         self.slots[key_paths.join(*place)] = slot
 
     def series(self, place: Place, values: Sequence[float], array: str) -> None:

@@ -9,8 +9,10 @@ import numpy as np
 
 from qjax._core import key_paths, validate
 from qjax._core.arrays import ArrayLike, Values, constant, namespace
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax.files._parameters import Parameters, Place
+from qjax.files._ranges import RangedCounts, Ranges
 
 # An optimizer's last step may leave a whole row this far from a sum of 1.
 _NEARLY_ONE = 1e-6
@@ -79,38 +81,45 @@ class _Balance:
 
 
 class Substitution:
-    """From a vector of values for some paths to the model's arrays, by one gather an array."""
+    """From a vector of values for some paths to the model's arrays and counts.
 
-    def __init__(self, parameters: Parameters, paths: Sequence[str]) -> None:
+    Each array takes one gather, so the traced program does not grow with the paths.
+    """
+
+    def __init__(self, parameters: Parameters, paths: Sequence[str], ranges: Ranges) -> None:
         paths = key_paths.distinct(map(parameters.resolve, paths))
         self._size, self._arrays = len(paths), parameters.arrays
+        self._counts = RangedCounts(parameters, paths, ranges)
         self._balance = _Balance(parameters, paths)
         self._sources: dict[str, np.ndarray] = {}
         slots = [parameters.slots[path] for path in self._balance.paths]
         # One member's part has the longer place, so it overrides the number that serves all.
         for k, slot in sorted(enumerate(slots), key=lambda pair: len(pair[1].place)):
             if slot.array is None:
-                raise ModelError(
-                    f"{paths[k]} is a count, so it has no derivative and cannot be traced. "
-                    "Set it to a plain whole number, in the file or with with_values."
-                )
+                continue
             if slot.array not in self._sources:
                 self._sources[slot.array] = np.full(self._arrays[slot.array].shape, -1)
             self._sources[slot.array].put(slot.cells, k)
 
-    def __call__(self, vector: ArrayLike) -> dict[str, Values]:
+    def __call__(self, vector: ArrayLike) -> tuple[dict[str, Values], dict[str, Count]]:
         values = validate.floats("The vector of values", vector)
         if values.shape != (self._size,):
             raise ModelError(
                 f"The values have shape {values.shape}. Give shape ({self._size},): one number "
                 "for each path. Use jax.vmap for many models at once."
             )
+        counts, valid = self._counts(values)
         values = self._balance(values)
         xp = namespace(values)
-        return self._arrays | {
+        arrays = self._arrays | {
             name: xp.where(source >= 0, values[np.maximum(source, 0)], self._arrays[name])
             for name, source in self._sources.items()
         }
+        if counts and xp is not np:
+            # A traced count that misses its range must give NaN, as any invalid traced value does.
+            mark = xp.where(valid, 1.0, xp.nan)
+            arrays = {name: mark * array for name, array in arrays.items()}
+        return arrays, counts
 
 
 def rewritten(

@@ -10,6 +10,7 @@ import numpy as np
 from qjax import control
 from qjax._core import key_paths
 from qjax._core.arrays import Values, host, is_traced
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax._core.validate import ROUNDING
 from qjax.control import Problem
@@ -98,7 +99,7 @@ class ControlFamily(Family):
             text = self._document["cost"]
             self._cost = parse_cost(text, list(self._servers), list(constants))
 
-    def assemble(self, arrays: Mapping[str, Values]) -> Problem:
+    def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> Problem:
         cost = None
         if self._cost is not None:
             cost = jax.tree_util.Partial(self._cost, arrays["constants"])

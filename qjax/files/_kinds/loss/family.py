@@ -8,7 +8,8 @@ import numpy as np
 
 from qjax import loss
 from qjax._core import key_paths, validate
-from qjax._core.arrays import ArrayLike, Values, host, ratio
+from qjax._core.arrays import ArrayLike, Values, host, namespace, ratio
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax.files._family import Covariance, Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.loss import design, tables
@@ -77,7 +78,7 @@ class LossFamily(Family):
         rows = {name: k for k, name in enumerate(self._resources)}
         requirements = [[0] * len(self._services) for _ in rows]
         for name, units in self._resources.items():
-            self.parameters.count(("resources", name), units)
+            self.parameters.count(("resources", name), units, traceable=True)
         for i, (name, table) in enumerate(self._services.items()):
             place = ("services", name, "uses")
             if "uses" not in table and not listed:
@@ -108,19 +109,25 @@ class LossFamily(Family):
                 )
         self._fixed["states"] = states
 
-    def assemble(self, arrays: Mapping[str, Values]) -> loss.Network:
+    def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> loss.Network:
         factors = {
             key: [arrays.get(f"{key} {i}") for i in range(len(self._services))]
             for key in _FACTORS
             if any(key in table for table in self._services.values())
         }
+        fixed = dict(self._fixed)
+        if counts:
+            fixed["capacity"] = [
+                counts.get(key_paths.join("resources", name), units)
+                for name, units in self._resources.items()
+            ]
         return PricedNetwork(
             arrays["arrival_rate"],
             arrays["service_rate"],
             revenue=arrays["revenue"],
             shared_speed=arrays.get("shared_speed"),
             **factors,
-            **self._fixed,
+            **fixed,
         )
 
     def _split(self, model: Any) -> tuple[loss.Network, Values]:
@@ -141,7 +148,8 @@ class LossFamily(Family):
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:
         net, revenue = self._split(model)
         solution = host(loss.solve(net, **options))
-        utilization = ratio(solution.occupancy, np.array(net.capacity, float))
+        units = [each.value if isinstance(each, Count) else each for each in net.capacity]
+        utilization = ratio(solution.occupancy, namespace(units).asarray(units, float))
         blocks = [getattr(solution, key) for key in _MEASURES]
         earned = (revenue * solution.throughput).sum()
         converged = None if solution.method == "exact" else solution.converged

@@ -7,6 +7,7 @@ from typing import Any
 from qjax import bcmp
 from qjax._core import key_paths
 from qjax._core.arrays import Values, host
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError, TooLargeError
 from qjax.files._family import Covariance, Family, Focus, Table
 from qjax.files._kinds.network import routing, tables
@@ -23,6 +24,7 @@ class NetworkFamily(Family):
 
     schema = NetworkSection
     options = ("method",)
+    load = "arrival_rate"
 
     def __init__(self, document: dict[str, Any]) -> None:
         self._classes: dict[str, Any] = document["classes"]
@@ -58,9 +60,9 @@ class NetworkFamily(Family):
         for r, (name, table) in enumerate(self._classes.items()):
             place = ("classes", name)
             if "population" in table:
-                parameters.count((*place, "population"), table["population"])
+                parameters.count((*place, "population"), table["population"], traceable=True)
             else:
-                parameters.count((*place, "limit"), table.get("limit", math.inf))
+                parameters.count((*place, "limit"), table.get("limit", math.inf), traceable=True)
                 rate = table["arrival_rate"]
                 parameters.number((*place, "arrival_rate"), rate, "arrival_rate", [r])
             if "population" in table or table.get("think_time"):
@@ -101,7 +103,7 @@ class NetworkFamily(Family):
                     f"{key_paths.join(*place, 'servers')} is {servers}, but the discipline 'is' "
                     "means infinitely many. Remove one of the two."
                 )
-            parameters.count((*place, "servers"), servers, 1)
+            parameters.count((*place, "servers"), servers, 1, traceable=discipline != "is")
             self._fixed["servers"].append(servers)
             self._fixed["discipline"].append(discipline)
 
@@ -136,7 +138,17 @@ class NetworkFamily(Family):
         self.results += [("chains", name, key) for key in means for name in self._chains]
         self.results += [("log_g",), ("cut",)]
 
-    def assemble(self, arrays: Mapping[str, Values]) -> bcmp.Network:
+    def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> bcmp.Network:
+        fixed = dict(self._fixed)
+        for group, names, key in (
+            ("classes", self._classes, "population"),
+            ("classes", self._classes, "limit"),
+            ("stations", self._stations, "servers"),
+        ):
+            paths = (key_paths.join(group, name, key) for name in names)
+            fixed[key] = [
+                counts.get(path, own) for path, own in zip(paths, fixed[key], strict=True)
+            ]
         return bcmp.Network(
             arrays["service_time"],
             arrival_rate=arrays["arrival_rate"],
@@ -146,7 +158,7 @@ class NetworkFamily(Family):
             entry=arrays.get("entry"),
             rates=[arrays.get(f"rates {i}") for i in range(len(self._stations))],
             arrival_factor=[arrays.get(f"arrival_factor {r}") for r in range(len(self._classes))],
-            **self._fixed,
+            **fixed,
         )
 
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:

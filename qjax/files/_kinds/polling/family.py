@@ -10,6 +10,7 @@ import numpy as np
 from qjax import polling
 from qjax._core import key_paths
 from qjax._core.arrays import Values, constant, host, is_traced, namespace
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax.files._family import Family, Focus, NaturalOptimum, Table
 from qjax.files._kinds.polling import tables
@@ -141,7 +142,7 @@ class PollingFamily(Family):
                 )
             return polling.MarkovArrivals.renewal(shape) if key == "arrivals" else shape
 
-    def assemble(self, arrays: Mapping[str, Values]) -> polling.System:
+    def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> polling.System:
         service, switchover, arrivals = (
             [self._shape(arrays, name, key) for name in self._queues] for key in _SHAPED
         )
