@@ -58,7 +58,13 @@ def _names(paths: Sequence[str]) -> tuple[str, list[str]]:
     """Labels for the axis and for each curve. Paths that differ in one name share the rest."""
     if len(paths) == 1:
         return paths[0], [""]
-    parts = [key_paths.split(path) for path in paths]
+    try:
+        parts = [key_paths.split(path) for path in paths]
+    except ModelError:
+        return "value", list(paths)
+    # An expression may pass for a path, but is spelt in another way.
+    if [key_paths.join(*each) for each in parts] != list(paths):
+        return "value", list(paths)
     if len(set(map(len, parts))) == 1:
         differ = [k for k, names in enumerate(zip(*parts, strict=True)) if len(set(names)) > 1]
         if len(differ) == 1:

@@ -12,8 +12,7 @@ from qjax._core.errors import ModelError, TooLargeError
 _GIB = 2**30
 # Arithmetic steps: several minutes of one core.
 _WORK_LIMIT = 5 * 10**11
-# Every set of counts compiles a program of its own, which takes seconds and stays in memory.
-_MOST_POINTS, _MOST_CELLS, _MOST_PROGRAMS = 10**6, 2 * 10**7, 500
+_MOST_POINTS, _MOST_CELLS = 10**6, 2 * 10**7
 
 _Choice = TypeVar("_Choice")
 
@@ -84,12 +83,11 @@ def cheapest(costs: dict[_Choice, Cost]) -> _Choice:
     return best
 
 
-def require_grid(points: int, results: int = 1, programs: int = 1) -> None:
+def require_grid(points: int, results: int = 1) -> None:
     """Refuse a grid that would take too long, or whose table would not fit."""
     limits = [
         (points, _MOST_POINTS, "points", "Give fewer values, or vary fewer paths."),
         (points * results, _MOST_CELLS, "numbers", "Keep fewer results with --of."),
-        (programs, _MOST_PROGRAMS, "sets of counts to compile", "Give the counts fewer values."),
     ]
     for size, most, what, remedy in limits:
         if size > most:

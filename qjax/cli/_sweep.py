@@ -1,7 +1,9 @@
 """`qjax sweep`: the results over a grid of parameters and counts."""
 
+import contextlib
 import functools
 import math
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from qjax.optimize import Sweep
 
 _MOST_PANELS = 6
+_QUOTED = re.compile(r"""["](?:[^"\\]|\\.)*"|'[^']*'""")
 
 
 @click.command()
@@ -28,9 +31,15 @@ _MOST_PANELS = 6
     required=True,
     multiple=True,
     metavar="PATH=VALUES",
-    help="LOW:HIGH:COUNT, or a list such as 1,2,4. Repeat it for a grid.",
+    help="LOW:HIGH:COUNT, LOW:HIGH for a count, a list such as 1,2,4, or an expression over other "
+    "paths, which ties this one to them. Repeat it for a grid.",
 )
-@click.option("--of", multiple=True, metavar="PATH", help="Keep only this result. Repeatable.")
+@click.option(
+    "--of",
+    multiple=True,
+    metavar="[NAME=]EXPRESSION",
+    help="Keep only this result, or arithmetic over results, parameters and counts. Repeatable.",
+)
 @click.option("-o", "--output", metavar="FILE", help="Save the table as CSV or JSON.")
 @click.option("--plot", metavar="FILE", help="Draw the results as PNG, SVG or PDF.")
 @_options.settings
@@ -54,6 +63,11 @@ def command(
       qjax sweep shop.toml --vary classes.api.arrival_rate=1:30:30 > load.csv
       qjax sweep shop.toml --vary classes.api.arrival_rate=1:30:30 \\
         --vary stations.db.servers=1,2 --of classes.api.response_time --plot load.png
+      qjax sweep shop.toml --vary stations.web.servers=1:4 --vary stations.app.servers=2:8 \\
+        --of "cost=3*stations.web.servers + 5*stations.app.servers" \\
+        --of classes.browse.response_time
+      qjax sweep shop.toml --vary classes.browse.population=0:68 \\
+        --vary "classes.checkout.population=68 - classes.browse.population"
     """
     from qjax.optimize import sweep
 
@@ -62,7 +76,7 @@ def command(
     if plot is not None:
         _destination.require("--plot", plot, (".png", ".svg", ".pdf"), file)
     with _output.progress("Sweeping") as show:
-        model_file = _options.read(file, settings, many_solves=True)
+        model_file = _options.read(file, settings, many_solves=True, allow_unstable=True)
         grid = _grid(model_file, vary)
         if plot is not None:
             _require_plot(grid, of)
@@ -90,11 +104,13 @@ def command(
         raise click.exceptions.Exit(1)
 
 
-def _grid(model_file: "ModelFile", vary: tuple[str, ...]) -> dict[str, np.ndarray]:
-    grid = {}
+def _grid(model_file: "ModelFile", vary: tuple[str, ...]) -> dict[str, np.ndarray | str]:
+    grid: dict[str, np.ndarray | str] = {}
     for text in vary:
-        # A quoted name may hold an equals sign, but the values cannot.
-        path, _, values = text.rpartition("=")
+        # A quoted name may hold any sign, on either side.
+        bare = _QUOTED.sub(lambda name: "_" * len(name[0]), text)
+        at = max(bare.rfind("="), 0)
+        path, values = text[:at], text[at + 1 :]
         if not path.strip():
             raise ModelError(
                 f"--vary {text}: expected PATH=LOW:HIGH:COUNT, as in --vary "
@@ -103,11 +119,24 @@ def _grid(model_file: "ModelFile", vary: tuple[str, ...]) -> dict[str, np.ndarra
         path = model_file.resolve(path.strip())
         if path in grid:
             raise ModelError(f"--vary {text}: that path is already varied. Give it once.")
+        if _is_expression(bare[at + 1 :]):
+            grid[path] = values.strip()
+            continue
         try:
             grid[path] = _values(values, model_file.is_count(path))
         except ModelError as error:
             raise ModelError(f"--vary {text}: {error}") from None
     return grid
+
+
+def _is_expression(text: str) -> bool:
+    """Whether it has a name, and is neither a range nor a list. A function's commas are no list."""
+    with contextlib.suppress(ValueError):
+        float(text)
+        return False
+    if ":" in text or ("," in text and "(" not in text):
+        return False
+    return any(character.isalpha() for character in text)
 
 
 def _number(text: str) -> float:
@@ -123,17 +152,21 @@ def _number(text: str) -> float:
 def _values(text: str, whole: bool) -> np.ndarray:
     if ":" not in text:
         return np.array([_number(part) for part in text.split(",")])
-    if text.count(":") != 2:
-        raise ModelError("a range has three parts. Give LOW:HIGH:COUNT, as in 1:9:5.")
-    low, high, count = map(_number, text.split(":"))
+    if text.count(":") != 2 and not (whole and text.count(":") == 1):
+        short = ", or LOW:HIGH for every whole number" * whole
+        raise ModelError(f"a range has three parts. Give LOW:HIGH:COUNT, as in 1:9:5{short}.")
+    low, high, *given = map(_number, text.split(":"))
     if not math.isfinite(high - low):
         raise ModelError("a range needs finite ends. Put inf in a list, as in 1,2,inf.")
+    if whole and not (low.is_integer() and high.is_integer()):
+        raise ModelError("this path is a count. Give whole numbers for LOW and HIGH.")
+    if not given and low > high:
+        raise ModelError("this range is empty. Give the lower end first.")
+    count = given[0] if given else high - low + 1
     if not count.is_integer() or count < (1 if low == high else 2):
         raise ModelError(
             "COUNT is the number of values, not a step. Give a whole one of 2 or more."
         )
-    if whole and not (low.is_integer() and high.is_integer()):
-        raise ModelError("this path is a count. Give whole numbers for LOW and HIGH.")
     if whole:
         count = min(count, abs(high - low) + 1)
     size_limits.require_grid(int(count))
@@ -145,11 +178,12 @@ def _values(text: str, whole: bool) -> np.ndarray:
     return values
 
 
-def _require_plot(grid: dict[str, np.ndarray], of: tuple[str, ...]) -> None:
+def _require_plot(grid: dict[str, np.ndarray | str], of: tuple[str, ...]) -> None:
     from qjax._charts import canvas, curves
 
     canvas.require_matplotlib()
-    curves.require_drawable(grid)
+    if axes := {path: x for path, x in grid.items() if not isinstance(x, str)}:
+        curves.require_drawable(axes)
     if len(of) > _MOST_PANELS:
         raise ModelError(f"--plot draws a panel for each --of. Give at most {_MOST_PANELS}.")
 
@@ -160,8 +194,10 @@ def _draw(model_file: "ModelFile", found: "Sweep", chosen: bool, plot: str) -> N
     panels = [[path] for path in found.results]
     if not chosen:
         # The file's own values may be unstable, so a solved point tells what is worth drawing.
-        at = np.unravel_index(found.solved.argmax(), [len(x) for x in found.grid.values()])
+        first = found.solved.argmax()
+        at = np.unravel_index(first, [len(x) for x in found.grid.values()])
         point = {path: x[k].item() for (path, x), k in zip(found.grid.items(), at, strict=True)}
+        point |= {path: x[first].item() for path, x in found.tied.items()}
         focus = model_file.with_values(point).solve().focus()
         panels = curves.panels(focus)
         if len(found.grid) > 1:

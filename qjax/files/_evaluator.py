@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 from qjax._core import key_paths
 from qjax._core.arrays import ArrayLike, Values, host, namespace
-from qjax._core.errors import ModelError, naming
+from qjax._core.errors import naming
 from qjax.files._ranges import Ranges
 from qjax.files._results import Layout
-from qjax.files._substitution import Substitution
+from qjax.files._substitution import Substitution, require_one_number
 
 
 def evaluator(
@@ -18,12 +18,8 @@ def evaluator(
     paths = [register.resolve(path) for path in paths]
     read = [key_paths.find(path, known, "a parameter or a result") for path in outputs]
     slots = {path: register.slots[path] for path in read if path not in layout.positions}
-    for shared in slots:
-        if split := [part for part in register.parts.get(shared, ()) if part in paths]:
-            raise ModelError(
-                f"{shared} is no longer one number when {split[0]} varies alone. Name a part of "
-                "it in the expression, or vary the whole."
-            )
+    for path in slots:
+        require_one_number(register, path, paths)
     substitute = Substitution(register, paths, ranges)
 
     def evaluate(vector: ArrayLike) -> tuple[dict[str, Values], Values]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from qjax._core import key_paths
+from qjax._core import key_paths, validate
 from qjax._core.arrays import ArrayLike, Values, is_traced
 from qjax._core.errors import ModelError, naming
 from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substitution
@@ -136,9 +136,18 @@ class ModelFile:
         """Whether a path names a whole number, such as servers, which has no derivative."""
         return self._slot(path).array is None
 
-    def value(self, path: str) -> float:
-        """The current value of a parameter or count."""
-        return self._slot(path).value
+    def value(self, path: str, given: Mapping[str, ArrayLike] | None = None) -> Any:
+        """The current value of a parameter or count, or its value if those in `given` were set.
+
+        One class's part follows the number that serves all, and a probability gives way as in
+        `builder`. The given values may be arrays, and are not checked.
+        """
+        if given is None:
+            return self._slot(path).value
+        with naming(self.source):
+            paths = key_paths.distinct(map(self.resolve, given))
+            values = {p: validate.floats(p, x) for p, x in zip(paths, given.values(), strict=True)}
+            return _substitution.following(self._register, self.resolve(path), values)
 
     def domain(self, path: str) -> tuple[float, float]:
         """The range (low, high) outside which a parameter or count has no meaning."""

@@ -1,7 +1,7 @@
 """Put new numbers in place of a file's own: in the model's arrays, or in its document."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -59,6 +59,12 @@ class _Balance:
                     f"The row of {row[0]} would sum to {total:.12g}. Make it sum to 1, or leave "
                     "out an entry to take up the rest."
                 )
+
+    def remainder(self, path: str, given: Mapping[str, Values]) -> Values:
+        """The value of one entry that gives way. The given ones may be arrays."""
+        k = self.paths.index(path) - len(self._row_of)
+        taken = sum(given[each] for each in self._rows[self._owners[k]] if each in given)
+        return namespace(given).maximum(1 - taken, 0.0) * self._shares[k]
 
     def __call__(self, vector: Values) -> Values:
         """The values of `self.paths`: the given ones, then the rest of their rows."""
@@ -120,6 +126,27 @@ class Substitution:
             mark = xp.where(valid, 1.0, xp.nan)
             arrays = {name: mark * array for name, array in arrays.items()}
         return arrays, counts
+
+
+def require_one_number(parameters: Parameters, path: str, varied: Collection[str]) -> None:
+    """Refuse to read a number that serves all members, if one member's part varies."""
+    if split := [part for part in parameters.parts.get(path, ()) if part in varied]:
+        raise ModelError(
+            f"{path} is no longer one number when {split[0]} varies alone. Name a part of it in "
+            "the expression, or vary the whole."
+        )
+
+
+def following(parameters: Parameters, path: str, given: Mapping[str, Values]) -> Values | float:
+    """The value at one canonical path, once those in `given` are set."""
+    require_one_number(parameters, path, given)
+    slot = parameters.slots[path]
+    if path in given:
+        return given[path]
+    if (shared := key_paths.join(*slot.place[:-1])) in given:
+        return given[shared]
+    balance = _Balance(parameters, list(given))
+    return balance.remainder(path, given) if path in balance.paths else slot.value
 
 
 def rewritten(

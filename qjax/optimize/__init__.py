@@ -5,7 +5,8 @@ from qjax.optimize._fit import fit
 from qjax.optimize._fit.result import Fit
 from qjax.optimize._optimum import Constraint, Optimum, run
 from qjax.optimize._sensitivity import Sensitivity, sensitivity
-from qjax.optimize._sweep import Sweep, sweep
+from qjax.optimize._sweep import sweep
+from qjax.optimize._sweep.result import Sweep
 
 __all__ = [
     "Constraint",

@@ -4,8 +4,7 @@ A fit is nonlinear least squares on log(model/measured), so every error is relat
 through these modules:
 
 - `sheet` and `numerals` read a CSV file, and `experiments` gives its columns their paths and units.
-- `prediction` gives the model's value and Jacobian for each measurement. `load_test` is its
-  shortcut for a table that varies the population of one closed class.
+- `prediction` gives the model's value and Jacobian for each measurement.
 - `least_squares` finds a local minimum from each of several starts.
 - `uncertainty` linearizes at the best one for standard errors, and `findings` words them.
 """

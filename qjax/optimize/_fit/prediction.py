@@ -1,9 +1,9 @@
-"""What the model predicts for each experiment, by one program for each set of counts."""
+"""What the model predicts for each experiment, by as few programs as the counts allow."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import key_paths
-from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, naming
 from qjax.files import ModelFile
-from qjax.optimize._fit import load_test
+from qjax.optimize import _count_groups
+from qjax.optimize._count_groups import Group
 from qjax.optimize._fit.experiments import Experiments
-
-MAX_PROGRAMS = 100
 
 
 class Prediction(NamedTuple):
@@ -35,8 +34,7 @@ class _ProgramKey:
     structure: Hashable
     paths: tuple[str, ...]
     results: tuple[str, ...]
-    # The largest population, if the program covers all up to it.
-    largest: int | None
+    ranges: tuple[tuple[str, tuple[int, int]], ...]
 
 
 def _key(holder: Any, name: str) -> Any:
@@ -55,39 +53,34 @@ def _structure(model_file: ModelFile, paths: Sequence[str]) -> Hashable:
                 holder = holder[_key(holder, name)]
             holder[_key(holder, last)] = None
     text = repr((document, model_file.options, model_file.simplices))
-    return text, jax.tree.structure(model_file.model)
+    # An unstable file has no model. It is a network, whose document fixes its structure.
+    with contextlib.suppress(ModelError):
+        return text, jax.tree.structure(model_file.model)
+    return text, model_file.result_paths
 
 
-@functools.lru_cache(maxsize=2 * MAX_PROGRAMS)
+@functools.lru_cache(maxsize=256)
 def _program(key: _ProgramKey) -> Callable[..., Any]:
     """From the varied values and a row's other numbers to Jacobian, values and `converged`."""
-    model_file, build = key.model_file, key.model_file.builder(key.paths)
+    model_file = key.model_file
+    build = model_file.builder(key.paths, ranges=dict(key.ranges))
+    positions = np.array([*map(model_file.result_paths.index, key.results)])
 
     def solve(x: jax.Array, setting: jax.Array) -> tuple[jax.Array, Any]:
-        model = build(jnp.concatenate([x, setting]))
-        if key.largest is not None:
-            found = load_test.measures(model, key.largest)
-            values = jnp.stack([found[path] for path in key.results], 1)
-            return values, (values, True)
-        results = model_file.solve(model)
-        values = results.vector[None, np.array([*map(results.paths.index, key.results)])]
+        results = model_file.solve(build(jnp.concatenate([x, setting])))
+        values = results.vector[positions]
         return values, (values, results.converged)
 
     return jax.jit(jax.jacfwd(solve, has_aux=True))
 
 
 class _Call(NamedTuple):
-    """One call of a program, and the rows of the table that read its output.
-
-    Row `rows[k]` of the table reads row `output_rows[k]` of the output, which has several only
-    in a load test.
-    """
+    """One call of a program, and the cells of the table that read its output."""
 
     program: Callable[..., Any]
     setting: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
-    output_rows: np.ndarray
 
 
 class Predictor:
@@ -95,97 +88,57 @@ class Predictor:
 
     def __init__(self, model_file: ModelFile, varied: Sequence[str], data: Experiments) -> None:
         self._file, self._varied, self._data = model_file, list(varied), data
-        self._numbers = [path for path in data.settings if not model_file.is_count(path)]
-        counts = [path for path in data.settings if path not in self._numbers]
         self._calls: list[_Call] = []
-        everything = np.arange(len(data.rows))
-        population = self._load_test_path(model_file, counts)
-        groups = self._split(everything, [path for path in counts if path != population])
-        self._require_few(groups)
-        for rows in groups:
-            if population is not None:
-                own = self._with_counts(rows[data.settings[population][rows].argmax()], counts)
-                if self._load_test_path(own, counts):
-                    self._add(own, rows, population)
-                    continue
-            parts = self._split(rows, counts)
-            self._require_few(parts)
-            for part in parts:
-                self._add(self._with_counts(part[0], counts), part, None)
 
-    def _load_test_path(self, model_file: ModelFile, counts: list[str]) -> str | None:
-        settings = self._data.settings
-        largest = max((settings[p].max() for p in counts if p.endswith(".population")), default=0)
-        path = load_test.population_path(model_file, self._data.paths, largest, len(self._varied))
-        return path if path in counts and settings[path].min() >= 1 else None
+    def compile(self, x: np.ndarray, progress: Callable[[str], Any]) -> None:
+        """Find the programs that serve the rows, and run each once. This comes before any call."""
+        settings, total = self._data.settings, len(self._data.rows)
 
-    def _split(self, rows: np.ndarray, paths: Sequence[str]) -> list[np.ndarray]:
-        groups: dict[tuple[float, ...], list[int]] = {}
-        for row in rows:
-            groups.setdefault(tuple(self._values(row, paths).values()), []).append(row)
-        return [np.array(group) for group in groups.values()]
+        def add(group: Group) -> None:
+            done = sum(len(call.rows) for call in self._calls)
+            progress(f"compiling the model, {done:,} of {total:,} rows done")
+            calls = self._calls_of(group)
+            with naming(self._file.source):
+                calls[0].program(x, calls[0].setting)
+            self._calls += calls
 
-    def _require_few(self, groups: list[np.ndarray]) -> None:
-        if len(groups) > MAX_PROGRAMS:
-            raise TooLargeError(
-                f"{self._data.source}: The table has {len(groups):,} different sets of counts, "
-                f"and each is compiled on its own. Keep at most {MAX_PROGRAMS}."
+        counts = {path: values for path, values in settings.items() if self._file.is_count(path)}
+        _count_groups.serve(self._file, counts, np.arange(total), add)
+
+    def _calls_of(self, group: Group) -> list[_Call]:
+        data = self._data
+        # Fewer servers may overload the model at the start, or at the file's own load.
+        with self._placing(group.rows[0]):
+            model_file = self._file.with_values(group.fixed, allow_unstable=True)
+        columns = np.flatnonzero(~np.isnan(data.measured[group.rows]).all(0))
+        results = tuple(data.paths[k] for k in columns)
+        for path in set(results) - set(model_file.result_paths):
+            raise ModelError(
+                f"{data.place(group.rows[0])}: with this row's counts the model has no {path}. "
+                "Leave the cell empty."
             )
+        settings = {path: x for path, x in data.settings.items() if path not in group.fixed}
+        paths, ranges = (*self._varied, *settings), tuple(group.ranges.items())
+        structure = _structure(model_file, paths)
+        program = _program(_ProgramKey(model_file, structure, paths, results, ranges))
+        return [
+            _Call(program, np.array([x[rows[0]] for x in settings.values()], float), rows, columns)
+            for rows in _count_groups.alike(group.rows, list(settings.values()))
+        ]
 
-    def _values(self, row: int, paths: Sequence[str]) -> dict[str, float]:
-        return {path: float(self._data.settings[path][row]) for path in paths}
-
-    def _with_counts(self, row: int, counts: Sequence[str]) -> ModelFile:
-        """A file with this row's counts. Programs replace its other values of the row."""
-        if not counts:
-            return self._file
-        with contextlib.suppress(ModelError):
-            return self._file.with_values(self._values(row, counts))
-        # Fewer servers may overload the model at the start, and a file must be stable.
-        values = self._values(row, list(self._data.settings))
-        for scale in (1.0, 0.1, 10.0, 1e-3, 1e3, 1e-6, 1e6):
-            moved = {
-                path: scale * self._file.value(path)
-                for path in self._varied
-                if self._file.domain(path)[1] == np.inf
-            }
-            with contextlib.suppress(ModelError):
-                return self._file.with_values(values | moved)
-        return self.file_of(row, [self._file.value(path) for path in self._varied])
-
-    def file_of(self, row: int, x: Sequence[float]) -> ModelFile:
-        """The model of one experiment, checked like any file."""
-        values = self._values(row, list(self._data.settings))
+    @contextlib.contextmanager
+    def _placing(self, row: int) -> Iterator[None]:
         try:
-            return self._file.with_values(values | dict(zip(self._varied, x, strict=True)))
+            yield
         except ModelError as error:
             error.args = (f"{self._data.place(row)} gives a model that is refused. {error}",)
             raise
 
-    def _add(self, model_file: ModelFile, rows: np.ndarray, population: str | None) -> None:
-        data, paths = self._data, (*self._varied, *self._numbers)
-        columns = np.flatnonzero(~np.isnan(data.measured[rows]).all(0))
-        results = tuple(data.paths[k] for k in columns)
-        for path in set(results) - set(model_file.result_paths):
-            raise ModelError(
-                f"{data.place(rows[0])}: with this row's counts the model has no {path}. Leave "
-                "the cell empty."
-            )
-        largest = None if population is None else model_file.counts[population]
-        key = _ProgramKey(model_file, _structure(model_file, paths), paths, results, largest)
-        for part in self._split(rows, self._numbers):
-            setting = np.array(list(self._values(part[0], self._numbers).values()), float)
-            output_rows = (
-                0 * part if population is None else data.settings[population][part].astype(int) - 1
-            )
-            self._calls.append(_Call(_program(key), setting, part, columns, output_rows))
-
-    def compile(self, x: np.ndarray, progress: Callable[[str], Any]) -> None:
-        """Run each program once, so that the wait for the compiler can be shown."""
-        first = {call.program: call for call in self._calls}
-        for done, call in enumerate(first.values(), 1):
-            progress(f"compiling model {done} of {len(first)}")
-            call.program(x, call.setting)
+    def file_of(self, row: int, x: Sequence[float]) -> ModelFile:
+        """The model of one experiment, which must be stable."""
+        values = {path: float(column[row]) for path, column in self._data.settings.items()}
+        with self._placing(row):
+            return stable(self._file, values | dict(zip(self._varied, x, strict=True)))
 
     def __call__(self, x: np.ndarray) -> Prediction:
         """NaN marks a row whose model is unstable at x."""
@@ -194,7 +147,13 @@ class Predictor:
         outputs = [call.program(x, call.setting) for call in self._calls]
         for call, (derivatives, (value, converged)) in zip(self._calls, outputs, strict=True):
             cells = np.ix_(call.rows, call.columns)
-            values[cells] = np.asarray(value)[call.output_rows]
-            jacobian[cells] = np.asarray(derivatives)[call.output_rows]
+            values[cells], jacobian[cells] = np.asarray(value), np.asarray(derivatives)
             accurate &= bool(converged)
         return Prediction(values, jacobian, accurate)
+
+
+def stable(model_file: ModelFile, values: Mapping[str, float]) -> ModelFile:
+    """The file with these values, refused if unstable even where it asks for its counts sized."""
+    changed = model_file.with_values(values)
+    _ = changed.model
+    return changed

@@ -17,7 +17,7 @@ from qjax.optimize._fit import findings
 from qjax.optimize._fit.experiments import Experiments, experiments
 from qjax.optimize._fit.least_squares import EXACT, LeastSquares, Residuals, Space
 from qjax.optimize._fit.numerals import MARKS
-from qjax.optimize._fit.prediction import Predictor
+from qjax.optimize._fit.prediction import Predictor, stable
 from qjax.optimize._fit.result import Fit
 
 _MESSAGES = {
@@ -55,8 +55,7 @@ def run(
                 "the column, or do not vary it."
             )
     predictor = Predictor(model_file, paths, data)
-    with naming(model_file.source):
-        predictor.compile(space.start, progress)
+    predictor.compile(space.start, progress)
     squares = LeastSquares(predictor, data.measured, space)
     ends = _search(squares, space, starts, max_steps, progress)
     if not ends:
@@ -178,7 +177,7 @@ def _fitted_file(
 ) -> tuple[ModelFile, list[str]]:
     """The file's own load may be more than the fitted model can carry, unlike any row's."""
     try:
-        return model_file.with_values(parameters), []
+        return stable(model_file, parameters), []
     except ModelError as refusal:
         last = len(data.rows) - 1
         note = (
