@@ -1,7 +1,7 @@
 """Put new numbers in place of a file's own: in the model's arrays, or in its document."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +9,10 @@ import numpy as np
 
 from qjax._core import key_paths, validate
 from qjax._core.arrays import ArrayLike, Values, constant, namespace
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError
 from qjax.files._parameters import Parameters, Place
+from qjax.files._ranges import RangedCounts, Ranges
 
 # An optimizer's last step may leave a whole row this far from a sum of 1.
 _NEARLY_ONE = 1e-6
@@ -58,6 +60,12 @@ class _Balance:
                     "out an entry to take up the rest."
                 )
 
+    def remainder(self, path: str, given: Mapping[str, Values]) -> Values:
+        """The value of one entry that gives way. The given ones may be arrays."""
+        k = self.paths.index(path) - len(self._row_of)
+        taken = sum(given[each] for each in self._rows[self._owners[k]] if each in given)
+        return namespace(given).maximum(1 - taken, 0.0) * self._shares[k]
+
     def __call__(self, vector: Values) -> Values:
         """The values of `self.paths`: the given ones, then the rest of their rows."""
         if not self._rows:
@@ -79,38 +87,66 @@ class _Balance:
 
 
 class Substitution:
-    """From a vector of values for some paths to the model's arrays, by one gather an array."""
+    """From a vector of values for some paths to the model's arrays and counts.
 
-    def __init__(self, parameters: Parameters, paths: Sequence[str]) -> None:
+    Each array takes one gather, so the traced program does not grow with the paths.
+    """
+
+    def __init__(self, parameters: Parameters, paths: Sequence[str], ranges: Ranges) -> None:
         paths = key_paths.distinct(map(parameters.resolve, paths))
         self._size, self._arrays = len(paths), parameters.arrays
+        self._counts = RangedCounts(parameters, paths, ranges)
         self._balance = _Balance(parameters, paths)
         self._sources: dict[str, np.ndarray] = {}
         slots = [parameters.slots[path] for path in self._balance.paths]
         # One member's part has the longer place, so it overrides the number that serves all.
         for k, slot in sorted(enumerate(slots), key=lambda pair: len(pair[1].place)):
             if slot.array is None:
-                raise ModelError(
-                    f"{paths[k]} is a count, so it has no derivative and cannot be traced. "
-                    "Set it to a plain whole number, in the file or with with_values."
-                )
+                continue
             if slot.array not in self._sources:
                 self._sources[slot.array] = np.full(self._arrays[slot.array].shape, -1)
             self._sources[slot.array].put(slot.cells, k)
 
-    def __call__(self, vector: ArrayLike) -> dict[str, Values]:
+    def __call__(self, vector: ArrayLike) -> tuple[dict[str, Values], dict[str, Count]]:
         values = validate.floats("The vector of values", vector)
         if values.shape != (self._size,):
             raise ModelError(
                 f"The values have shape {values.shape}. Give shape ({self._size},): one number "
                 "for each path. Use jax.vmap for many models at once."
             )
+        counts, valid = self._counts(values)
         values = self._balance(values)
         xp = namespace(values)
-        return self._arrays | {
+        arrays = self._arrays | {
             name: xp.where(source >= 0, values[np.maximum(source, 0)], self._arrays[name])
             for name, source in self._sources.items()
         }
+        if counts and xp is not np:
+            # A traced count that misses its range must give NaN, as any invalid traced value does.
+            mark = xp.where(valid, 1.0, xp.nan)
+            arrays = {name: mark * array for name, array in arrays.items()}
+        return arrays, counts
+
+
+def require_one_number(parameters: Parameters, path: str, varied: Collection[str]) -> None:
+    """Refuse to read a number that serves all members, if one member's part varies."""
+    if split := [part for part in parameters.parts.get(path, ()) if part in varied]:
+        raise ModelError(
+            f"{path} is no longer one number when {split[0]} varies alone. Name a part of it in "
+            "the expression, or vary the whole."
+        )
+
+
+def following(parameters: Parameters, path: str, given: Mapping[str, Values]) -> Values | float:
+    """The value at one canonical path, once those in `given` are set."""
+    require_one_number(parameters, path, given)
+    slot = parameters.slots[path]
+    if path in given:
+        return given[path]
+    if (shared := key_paths.join(*slot.place[:-1])) in given:
+        return given[shared]
+    balance = _Balance(parameters, list(given))
+    return balance.remainder(path, given) if path in balance.paths else slot.value
 
 
 def rewritten(
