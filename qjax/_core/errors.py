@@ -13,6 +13,19 @@ class TooLargeError(ModelError):
     """A model that would need more memory or work than the limit allows."""
 
 
+class UnstableError(ModelError):
+    """A model with more load than it can serve.
+
+    Attributes:
+        needs: the path of a count and a value below which the model is unstable, whatever finite
+            values its other counts take. None if no such count is known.
+    """
+
+    def __init__(self, message: str, needs: tuple[str, int] | None = None) -> None:
+        super().__init__(message)
+        self.needs = needs
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else the first few."""
     options = list(known)

@@ -144,12 +144,13 @@ class Checks:
     def __init__(self) -> None:
         self._ok: Any = True
 
-    def refuse(self, bad: Flags, message: Callable[..., str]) -> None:
-        """Refuse wherever `bad` is true. `message` gets the first such index."""
+    def refuse(self, bad: Flags, message: Callable[..., str | ModelError]) -> None:
+        """Refuse wherever `bad` is true. `message` maps the first such index to text or an error."""
         if not isinstance(bad, np.ndarray | np.bool_ | bool):
             self._ok = self._ok & ~jnp.any(bad)
         elif np.any(bad):
-            raise ModelError(message(*np.argwhere(np.atleast_1d(bad))[0].tolist()[: np.ndim(bad)]))
+            refusal = message(*np.argwhere(np.atleast_1d(bad))[0].tolist()[: np.ndim(bad)])
+            raise refusal if isinstance(refusal, ModelError) else ModelError(refusal)
 
     def nonnegative(self, values: Values, place: Callable[..., str]) -> None:
         """Refuse negative, infinite and NaN values."""

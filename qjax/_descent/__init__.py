@@ -5,7 +5,7 @@ variables of very different sizes. So the search is a Python loop that rejects p
 finite, and it judges every distance relative to the variables. From the outside in:
 
 - `driver` checks the arguments. `layout` flattens the variables, and `problem` evaluates the
-  objective and the constraints with their gradients.
+  objective and the constraints with their gradients. `series` repeats a search with other data.
 - `lagrangian` handles general constraints by the method of multipliers. Each of its rounds
   minimizes one augmented Lagrangian, the `merit` function.
 - `search` does that over the `domain`, a box and simplices, by an active-set method. It picks the
@@ -20,8 +20,18 @@ References:
 """
 
 from qjax._descent.domain import Simplex
-from qjax._descent.driver import maximize, minimize
+from qjax._descent.driver import maximize, minimize, require_tolerance
 from qjax._descent.problem import NoStartError, Terms
 from qjax._descent.result import Result
+from qjax._descent.series import Series
 
-__all__ = ["NoStartError", "Result", "Simplex", "Terms", "maximize", "minimize"]
+__all__ = [
+    "NoStartError",
+    "Result",
+    "Series",
+    "Simplex",
+    "Terms",
+    "maximize",
+    "minimize",
+    "require_tolerance",
+]

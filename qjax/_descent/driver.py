@@ -81,6 +81,14 @@ def maximize(
     return optimize(problem, domain, tolerance, max_steps, optimizer, progress)
 
 
+def require_tolerance(tolerance: Any) -> float:
+    """A relative tolerance as a float, or a refusal."""
+    tolerance = float(validate.floats("tolerance", tolerance, ()))
+    if not 0 < tolerance < 1:
+        raise ModelError(f"tolerance is {tolerance:g}. Give a number between 0 and 1, like 1e-8.")
+    return tolerance
+
+
 def optimize(
     problem: Problem,
     domain: Domain,
@@ -90,9 +98,7 @@ def optimize(
     progress: Progress | None,
 ) -> Result:
     """Search a domain, for any problem that can evaluate its points."""
-    tolerance = float(validate.floats("tolerance", tolerance, ()))
-    if not 0 < tolerance < 1:
-        raise ModelError(f"tolerance is {tolerance:g}. Give a number between 0 and 1, like 1e-8.")
+    tolerance = require_tolerance(tolerance)
     max_steps = validate.count("max_steps", max_steps)
     if progress is not None and not callable(progress):
         raise ModelError("progress is not a function. Give one of (step, value, residual).")

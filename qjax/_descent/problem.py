@@ -52,7 +52,7 @@ class Problem:
     def __init__(
         self,
         layout: Layout,
-        objective: Function,
+        objective: Callable[..., Any],
         inequalities: Function | None,
         equalities: Function | None,
         sign: float,
@@ -64,15 +64,20 @@ class Problem:
                 raise ModelError(f"{name} is not a function. Give a function of the variables.")
         self.layout, self.sign, self._objective = layout, sign, objective
         self._compiled = jax.jit(self._traced) if jit else None
-        self._refusal: ModelError | None = None
         self.inequalities = 0
+        self.restart()
+
+    def restart(self, *given: Any) -> None:
+        """Forget the last search. In the next, the objective takes `given` after the variables."""
+        self._given = given
+        self._refusal: ModelError | None = None
         self.evaluations = 0
         # Whether the objective was -inf at a point that met the constraints.
         self.unbounded = False
 
-    def _terms(self, leaves: list[Any]) -> list[Any]:
+    def _terms(self, leaves: list[Any], given: tuple[Any, ...]) -> list[Any]:
         x = self.layout.tree(leaves)
-        returned = self._objective(x)
+        returned = self._objective(x, *given)
         terms = returned if isinstance(returned, Terms) else Terms(returned)
         if not isinstance(terms.value, int | float) and getattr(terms.value, "shape", None) != ():
             shape = getattr(terms.value, "shape", None)
@@ -88,15 +93,17 @@ class Problem:
         self.inequalities = sum(part.size for part in parts[1])
         return [array for part in parts for array in part]
 
-    def _traced(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _traced(self, x: jax.Array, given: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         def flat(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            terms = jnp.concatenate([part.ravel() for part in self._terms(self.layout.split(x))])
+            parts = self._terms(self.layout.split(x), given)
+            terms = jnp.concatenate([part.ravel() for part in parts])
             return terms, terms
 
         return jax.jacrev(flat, has_aux=True)(x)
 
     def _eagerly(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts, pull = jax.vjp(self._terms, jax.device_put(self.layout.split(x)))
+        leaves = jax.device_put(self.layout.split(x))
+        parts, pull = jax.vjp(lambda leaves: self._terms(leaves, self._given), leaves)
         outputs = Layout(parts)
         rows = [self.layout.join(pull(outputs.split(row))[0]) for row in np.eye(outputs.size)]
         return np.array(rows), outputs.start
@@ -106,7 +113,7 @@ class Problem:
         self.evaluations += 1
         variables = x[: self.layout.size]
         if self._compiled is not None:
-            rows, values = self._compiled(variables)
+            rows, values = self._compiled(variables, self._given)
         else:
             try:
                 rows, values = self._eagerly(variables)

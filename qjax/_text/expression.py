@@ -70,11 +70,12 @@ class Expression:
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """Two sides and one of `<=`, `>=` and `==`."""
+    """Two sides and one of `<=`, `>=` and `==`. It is `strict` if it was written `<` or `>`."""
 
     left: Expression
     relation: str
     right: Expression
+    strict: bool = False
 
     @property
     def text(self) -> str:
@@ -104,8 +105,9 @@ class Vocabulary:
         parser = _Parser(text, self, place)
         left, links = parser.side(), []
         while relation := parser.accept(_RELATIONS):
+            strict = parser.text[parser.at - 1] in "<>"
             right = parser.side()
-            links.append(Comparison(left, relation, right))
+            links.append(Comparison(left, relation, right, strict))
             left = right
         parser.finish("")
         if not links:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from qjax._core.arrays import Values, is_traced, namespace
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, UnstableError
 from qjax._core.validate import ROUNDING, Checks, no_message
 from qjax._ctmc.reachability import reachable
 from qjax.bcmp import _chains, _traffic
@@ -217,7 +217,9 @@ def _check_load(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -
     checks.refuse(offered >= capacity * _FULL, lambda i: _overload(net, i, offered[i], capacity[i]))
 
 
-def _overload(net: NetworkFields, station: int, offered: Values, capacity: float) -> str:
+def _overload(
+    net: NetworkFields, station: int, offered: Values, capacity: float
+) -> str | ModelError:
     place, servers = net._station(station), net.servers[station]
     if not math.isfinite(offered):
         return f"{place} has a load beyond the range of floats. Rescale its times and rates."
@@ -239,10 +241,12 @@ def _overload(net: NetworkFields, station: int, offered: Values, capacity: float
         rate = net.arrival_rate[heaviest] * room / shares[heaviest]
         lower = f"{net._class(heaviest)}.arrival_rate below {rate:.6g}"
     load = offered / capacity
-    return (
+    needed = math.floor(load * servers / _FULL) + 1
+    return UnstableError(
         f"{place} is overloaded (load {load:.4g}): the open classes use {load:.0%} of its "
         f"{servers} server{'s' if servers > 1 else ''}. Lower {lower}, or give it at least "
-        f"{math.floor(load * servers / _FULL) + 1} servers."
+        f"{needed} servers.",
+        (f"{place}.servers", needed),
     )
 
 

@@ -23,6 +23,12 @@ if TYPE_CHECKING:
     help="The largest residual that counts as converged. With a table it is 1e-8.",
 )
 @_options.natural("--max-steps", 1000, "Give up after this many steps.")
+@click.option(
+    "--max-designs",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Try at most this many sets of counts. By default up to 100,000, by the model's size.",
+)
 @_options.settings
 @_options.as_json
 def command(
@@ -30,10 +36,14 @@ def command(
     output: str | None,
     tolerance: float | None,
     max_steps: int,
+    max_designs: int | None,
     settings: _options.Settings,
     as_json: bool,
 ) -> None:
-    """Find the best parameters by the [optimize] table of FILE.
+    """Find the best parameters and counts by the [optimize] table of FILE.
+
+    Counts, such as servers, vary over whole numbers, and the output says whether the design is
+    proven best.
 
     Without that table, a polling file gets its best schedule, a control file its best policy, and
     a loss file its most revenue.
@@ -45,9 +55,11 @@ def command(
     \b
     The table looks like this:
       [optimize]
-      minimize = "3 / stations.db.demand.browse"
+      minimize = "stations.app.servers + 3 / stations.db.demand.browse"
       subject_to = ["classes.browse.response_time <= 0.25"]
-      vary = { "stations.db.demand.browse" = [0.005, 0.1] }
+      [optimize.vary]
+      "stations.app.servers" = [1, 20]
+      "stations.db.demand.browse" = [0.005, 0.1]
     """
     from qjax import files, optimize
 
@@ -55,11 +67,14 @@ def command(
         _destination.require("-o", output, (".toml", ".json"), file)
     with _output.progress("Optimizing") as show:
         model_file = _options.read(file, settings)
+        varied = model_file.optimize.vary if model_file.optimize else {}
+        unit = "design" if any(map(model_file.is_count, varied)) else "step"
         best = optimize.run(
             model_file,
             tolerance=tolerance,
             max_steps=max_steps,
-            progress=lambda step, value, _: show(f"step {step}, objective {number(value)}"),
+            max_designs=max_designs,
+            progress=lambda step, value, _: show(f"{unit} {step}, objective {number(value)}"),
         )
     saved = output if best.feasible else None
     if saved is not None:
@@ -91,7 +106,7 @@ def _print(original: "ModelFile", best: "Optimum") -> None:
                 for c in best.constraints
             ],
         )
-    _output.remarks([_ending(best), *approximation_notes(original.approximation)])
+    _output.remarks([*best.notes, _ending(best), *approximation_notes(original.approximation)])
 
 
 def _print_parameters(original: "ModelFile", best: "Optimum") -> None:
@@ -107,6 +122,10 @@ def _print_parameters(original: "ModelFile", best: "Optimum") -> None:
 
 
 def _ending(best: "Optimum") -> str:
+    if best.designs is not None:
+        return best.message.replace("max_steps", "--max-steps").replace(
+            "max_designs", "--max-designs"
+        )
     if best.converged:
         return f"{best.message} It took {plural(best.steps, 'step')}."
     residual = f" (residual {best.residual:.1e})" if best.status == "stalled" else ""

@@ -13,6 +13,9 @@ from qjax.files import _schema
 from qjax.files._parameters import Parameters
 from qjax.files._schema import Fault, reads
 
+# Floats hold every whole number up to here.
+_LARGEST_COUNT = 2**53
+
 
 @dataclasses.dataclass(frozen=True)
 class OptimizeTable:
@@ -21,7 +24,8 @@ class OptimizeTable:
     Attributes:
         minimize, maximize: the objective. Exactly one is not None.
         subject_to: the constraints.
-        vary: the bounds (low, high) of each parameter to vary, by canonical path.
+        vary: the bounds (low, high) of each parameter to vary, by canonical path. Those of a
+            count are integers, and both are among its values.
     """
 
     minimize: str | None
@@ -105,10 +109,7 @@ def interpret(section: dict[str, Any], parameters: Parameters) -> OptimizeTable:
 def _bounds(path: str, given: list[float] | None, parameters: Parameters) -> tuple[float, float]:
     slot = parameters.slots[path]
     if slot.array is None:
-        raise ModelError(
-            f"{path} is a whole number, which a gradient cannot vary. Remove it, and compare "
-            "its values one by one."
-        )
+        return _range(path, given, int(slot.domain[0]))
     low, high = given or slot.domain
     if not low <= high or low == float("inf"):
         raise ModelError(
@@ -121,3 +122,22 @@ def _bounds(path: str, given: list[float] | None, parameters: Parameters) -> tup
             f"them within [{slot.domain[0]:g}, {slot.domain[1]:g}]."
         )
     return low, high
+
+
+def _range(path: str, given: list[float] | None, least: int) -> tuple[int, int]:
+    if given is None:
+        raise ModelError(
+            f"{path} is a count, so it needs a range. Make vary a table, with an entry such as "
+            f"[{least}, 50] for it."
+        )
+    low, high = given
+    lead = f"{path} has the range [{low:.15g}, {high:.15g}]"
+    if low > high:
+        raise ModelError(f"{lead}, which is empty. Give the least value first.")
+    if low < least:
+        raise ModelError(f"{lead}, which allows impossible values. Start it at {least} or more.")
+    if high > _LARGEST_COUNT:
+        raise ModelError(f"{lead}, which is too large to search. Give a lower upper end.")
+    if low != int(low) or high != int(high):
+        raise ModelError(f"{lead}, but it is a count. Give two whole numbers.")
+    return int(low), int(high)

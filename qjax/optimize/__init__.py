@@ -1,10 +1,12 @@
-"""Optimization by gradient, with bounds, simplices and constraints; fits and sweeps."""
+"""Optimization by gradient and in whole numbers, under constraints; fits and sweeps."""
 
 from qjax._descent import Result, Simplex, Terms, maximize, minimize
 from qjax.optimize._fit import fit
 from qjax.optimize._fit.result import Fit
-from qjax.optimize._optimum import Constraint, Optimum, run
+from qjax.optimize._optimum import Constraint, Optimum
+from qjax.optimize._run import run
 from qjax.optimize._sensitivity import Sensitivity, sensitivity
+from qjax.optimize._sizing.of_function import Sizing, maximize_counts, minimize_counts
 from qjax.optimize._sweep import Sweep, sweep
 
 __all__ = [
@@ -14,11 +16,14 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Simplex",
+    "Sizing",
     "Sweep",
     "Terms",
     "fit",
     "maximize",
+    "maximize_counts",
     "minimize",
+    "minimize_counts",
     "run",
     "sensitivity",
     "sweep",

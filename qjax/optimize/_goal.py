@@ -1,15 +1,17 @@
 """What a search on a model file is asked: its objective, its constraints and its sums."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qjax._core.arrays import Values
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, UnstableError
 from qjax._core.validate import ROUNDING
-from qjax._descent import Simplex, Terms
+from qjax._core.wording import number
+from qjax._descent import Result, Simplex, Terms
 from qjax._text.expression import Vocabulary
+from qjax.optimize._optimum import Constraint
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile, OptimizeTable
@@ -21,11 +23,18 @@ def vocabulary(model_file: "ModelFile") -> Vocabulary:
 
 
 class Goal:
-    """The table's expressions as functions of the varied parameters."""
+    """The table's expressions as functions of the numbers that they read.
+
+    Attributes:
+        sign: 1 to minimize, and -1 to maximize.
+        expressions: the objective, and then each side of each comparison.
+        paths: what those read.
+    """
 
     def __init__(self, model_file: "ModelFile", table: "OptimizeTable") -> None:
         words = vocabulary(model_file)
         self.sense = "maximize" if table.minimize is None else "minimize"
+        self.sign = -1.0 if table.minimize is None else 1.0
         self.objective = words.expression(getattr(table, self.sense), f"optimize.{self.sense}")
         self.comparisons = [
             comparison
@@ -34,17 +43,15 @@ class Goal:
         ]
         sides = [side for c in self.comparisons for side in (c.left, c.right)]
         self.expressions = [self.objective, *sides]
-        read = [path for each in self.expressions for path in each.paths]
-        self._numbers = model_file.evaluator(table.vary, read)
+        self.paths = list(dict.fromkeys(p for each in self.expressions for p in each.paths))
 
-    def evaluate(self, x: Values) -> tuple[list[Values], Values]:
-        """The objective and then each side of each comparison; and the solver's `converged`."""
-        numbers, converged = self._numbers(x)
-        return [each.evaluate(numbers.__getitem__) for each in self.expressions], converged
+    def values(self, numbers: Mapping[str, Values]) -> list[Values]:
+        """The value of each of `expressions`."""
+        return [each.evaluate(numbers.__getitem__) for each in self.expressions]
 
-    def terms(self, x: Values, sizes: np.ndarray) -> Terms:
+    def terms(self, numbers: Mapping[str, Values], sizes: np.ndarray) -> Terms:
         """The objective and the constraints, each comparison relative to its entry of `sizes`."""
-        (value, *sides), _ = self.evaluate(x)
+        value, *sides = self.values(numbers)
         inequalities, equalities = [], []
         for k, comparison in enumerate(self.comparisons):
             gap = (sides[2 * k] - sides[2 * k + 1]) / sizes[k]
@@ -53,6 +60,81 @@ class Goal:
             else:
                 inequalities.append(gap if comparison.relation == "<=" else -gap)
         return Terms(value, inequalities, equalities)
+
+    def judge(self, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each comparison is met, and its excess. The last axis follows `expressions`."""
+        left, right = values[..., 1::2], values[..., 2::2]
+        relations = np.array([comparison.relation for comparison in self.comparisons], str)
+        met = (relations == ">=") | at_most(left, right, tolerance)
+        met &= (relations == "<=") | at_most(right, left, tolerance)
+        with np.errstate(all="ignore"):
+            excess = np.where(left == right, 0.0, left - right)
+        excess = np.where(relations == ">=", -excess, excess)
+        return met, np.where(relations == "==", np.where(met, -np.inf, abs(excess)), excess)
+
+    def constraints(self, values: np.ndarray, tolerance: float) -> tuple[Constraint, ...]:
+        """The comparisons at one point."""
+        left, right = values[1::2], values[2::2]
+        tight = at_most(left, right, tolerance) & at_most(right, left, tolerance)
+        met = self.judge(values, tolerance)[0]
+        return tuple(
+            Constraint(
+                c.text, float(left[k]), c.relation, float(right[k]), bool(met[k]), bool(tight[k])
+            )
+            for k, c in enumerate(self.comparisons)
+        )
+
+    def constraints_after(
+        self, result: Result, values: np.ndarray, sizes: np.ndarray, tolerance: float
+    ) -> tuple[Constraint, ...]:
+        """The comparisons where a descent on `terms` ended."""
+        multipliers, found = iter(result.inequality_multipliers), []
+        pairs = values[1:].reshape(-1, 2).tolist()
+        for comparison, (left, right), size in zip(self.comparisons, pairs, sizes, strict=True):
+            # A comparison with 0 has no size of its own once it binds, so its first size serves.
+            scale = max(abs(left), abs(right)) if left and right else size
+            tight = abs(left - right) <= tolerance * scale
+            inside = {"<=": left <= right, ">=": left >= right, "==": False}[comparison.relation]
+            binds = comparison.relation == "==" or next(multipliers) > 0
+            met = bool(result.feasible or inside or tight)
+            active = bool(tight or (result.converged and binds))
+            found.append(Constraint(comparison.text, left, comparison.relation, right, met, active))
+        return tuple(found)
+
+    def start_fields(
+        self, values: np.ndarray, refusal: ModelError | None, tolerance: float
+    ) -> dict[str, Any]:
+        """What an `Optimum` says of the file as given, which may have been refused."""
+        constraints = self.constraints(values, tolerance)
+        notes = [
+            f"The starting design misses {' '.join(c.text.split())}: it has {_against(c)}."
+            for c in constraints
+            if not c.met
+        ]
+        if refusal is not None:
+            state = "is unstable" if isinstance(refusal, UnstableError) else "cannot be solved"
+            notes = [f"The starting design {state}. {refusal}"]
+        return {
+            "start_value": float(values[0]) if np.isfinite(values[0]) else None,
+            "start_feasible": not notes,
+            "start_constraints": constraints,
+            "notes": tuple(notes),
+        }
+
+
+def at_most(left: Any, right: Any, tolerance: float) -> Any:
+    """Whether left ≤ right, up to `tolerance` of their size."""
+    with np.errstate(all="ignore"):
+        return (left <= right) | (left - right <= tolerance * np.minimum(abs(left), abs(right)))
+
+
+def _against(constraint: Constraint) -> str:
+    """Both sides, with the digits that tell them apart."""
+    sides = constraint.left, constraint.right
+    if np.isnan(sides).any():
+        return "no value there"
+    digits = next(n for n in (6, 12, 17) if n == 17 or number(sides[0], n) != number(sides[1], n))
+    return " against ".join(number(side, digits) for side in sides)
 
 
 def simplices(model_file: "ModelFile", vary: Mapping[str, tuple[float, float]]) -> list[Simplex]:

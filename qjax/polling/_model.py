@@ -9,7 +9,7 @@ import numpy as np
 
 from qjax._core import key_paths, validate
 from qjax._core.arrays import ArrayLike, Values, device, host, is_traced, namespace
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, UnstableError
 from qjax._core.pytree import Model, static
 from qjax._core.validate import ROUNDING, Checks
 from qjax._ctmc.gth import GTH
@@ -192,7 +192,7 @@ def stable(system: System) -> Checks:
     """Apply every rule."""
     checks = valid(system)
     sides = left_sides(system)
-    checks.refuse(~(sides.max() < 1), lambda: _instability(system, sides))
+    checks.refuse(~(sides.max() < 1), lambda: UnstableError(_instability(system, sides)))
     return checks
 
 

@@ -176,14 +176,17 @@ class _Sections:
                 for c in best.constraints
             ]
             blocks.append(Grid("", ("constraint", "left", "right", "state"), rows))
+        blocks += [Text(note, "aside") for note in best.notes]
         if not best.converged:
             problem = f"The search found no optimum. {best.message}"
             return Section([Text(problem, "problem"), *blocks], problem=problem)
         extreme = "minimum" if best.sense == "minimize" else "maximum"
         finding = f"The {extreme} found for {goal} is {number(best.value)}"
         finding += ", within the constraints." if best.constraints else "."
+        if best.proven is not None:
+            finding += f" It is {'' if best.proven else 'not '}proven best over the ranges."
         if best.start_value is not None:
-            caveat = ", but need not meet them" * bool(best.constraints)
+            caveat = "" if best.start_feasible else ", but miss a constraint"
             finding += f" The file's own values give {number(best.start_value)}{caveat}."
         return Section([*blocks, Text(best.message, "aside")], finding)
 
