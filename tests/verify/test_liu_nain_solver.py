@@ -6,7 +6,7 @@ import jax
 import pytest
 
 from qjax import bcmp, verify
-from qjax.bcmp import formulas
+from qjax.bcmp import _methods, formulas
 from qjax.bcmp._lattice.mean_values import MeanValueRecursion
 from qjax.bcmp._methods import mva
 from qjax.verify.liu_nain import _cases, _networks
@@ -102,3 +102,20 @@ def test_an_overloaded_queue_with_a_limit_passes_the_second_derivative_claims(li
     outcomes = {outcome.id: outcome.verdict for outcome in verify.check(net).outcomes}
     assert set(outcomes.values()) == {"holds"}
     assert {"liu-nain/3.17", "liu-nain/4.5"} <= set(outcomes)
+
+
+def default_networks(name):
+    return [case.net for case in verify.claims(f"liu-nain/{name}")[0].cases(0, False)]
+
+
+@pytest.mark.parametrize("method", sorted(_methods.ALGORITHMS))
+def test_the_default_cases_reach_every_algorithm(method):
+    # An approximation has one claim, named for it, on both its values and its derivatives.
+    for name in ("solve", "jacobian") if method == "exact" else (method,):
+        chosen = {_methods.for_means(net, method) for net in default_networks(name)}
+        assert chosen == set(_methods.ALGORITHMS[method])
+
+
+def test_the_default_cases_reach_every_algorithm_for_second_moments():
+    chosen = {_methods.for_second_moments(net) for net in default_networks("covariance")}
+    assert chosen == set(_methods.EXACT)
