@@ -44,6 +44,7 @@ class Network(Model):
         resource_names: likewise.
 
     The last entry of a table holds on. Rates and tables are pytree leaves; the rest is static.
+    Even so, plain calls and `grad` share one compiled program among many capacities and sources.
     """
 
     arrival_rate: Values
@@ -254,6 +255,11 @@ def _value(count: Count) -> Values:
     return _nearest(count).astype(np.int64)
 
 
+def has_ranges(net: Network) -> bool:
+    """Whether a capacity or a number of sources is a `Count`."""
+    return net._counts is not None
+
+
 def capacities(net: Network) -> list[Any]:
     """Each resource's capacity. That of a `Count` may be traced."""
     return _entries(net, "capacity", net.capacity, _value)
@@ -272,7 +278,7 @@ def source_counts(net: Network) -> list[Any]:
 def with_plain_counts(net: Network, what: str) -> Network:
     """The network with the value of each `Count` in its place, for work that their size shapes."""
     require_network(net)
-    if net._counts is None:
+    if not has_ranges(net):
         return net
     counts = known(net._counts)
     if counts is None:

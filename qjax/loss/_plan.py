@@ -20,7 +20,7 @@ from qjax._core.arrays import device, is_traced, known
 from qjax._core.pytree import static
 from qjax.loss import _methods, _reduction
 from qjax.loss._layout import Layout
-from qjax.loss._model import Network
+from qjax.loss._model import Network, has_ranges
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,7 @@ def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
 def arguments(net: Network, planner: Callable[..., Any], *options: Hashable) -> tuple[Network, Any]:
     """The network and the plan to call a program with. If the plan is None, it makes its own."""
     leaves, structure = jax.tree.flatten(net)
-    if net._counts is not None or (is_traced(leaves) and known(leaves) is None):
+    if has_ranges(net) or (is_traced(leaves) and known(leaves) is None):
         return net, None
     counts = net.capacity, net.sources, net.arrival_rate.shape[-1]
     plan = _padded(structure, counts, planner, options)

@@ -1,6 +1,7 @@
 """Blocking, throughput and means."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,19 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
         found = _erlang(*_plan.arguments(net, erlang_fixed_point.plan))
     explain_nan(net, found.residual)
     return found
+
+
+def by_arrival_rate(net: Network) -> Callable[[Values], Solution]:
+    """The exact solution as a function of the arrival rates, for a search that compiles it.
+
+    The function is a pytree whose leaves hold the counts. A program that takes it as an argument
+    therefore serves other capacities too, which one that takes `net` would not.
+    """
+    return jax.tree_util.Partial(_at_arrival_rate, *_plan.arguments(net, _plan.exact))
+
+
+def _at_arrival_rate(net: Network, plan: _plan.Plan | None, rate: Values) -> Solution:
+    return _exact(net._unchecked(arrival_rate=rate), plan)
 
 
 def shares(fits: Values, mass: Values) -> tuple[jax.Array, jax.Array]:

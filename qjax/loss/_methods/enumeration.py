@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
-from qjax._core.arrays import Values, device, host, is_traced, namespace, untraced
+from qjax._core.arrays import Values, device, host, namespace, untraced
 from qjax._core.count_vectors import simplex_size
 from qjax._core.size_limits import Cost
 from qjax.loss import _layout, _reduction, _weights
 from qjax.loss._layout import Layout, Listing
-from qjax.loss._model import Network, check, explain_nan, with_plain_counts
+from qjax.loss._model import Network, check, explain_nan, has_ranges, with_plain_counts
 from qjax.loss._reduction import TOO_LARGE, Part
 from qjax.loss._weights import NOWHERE, Cells
 
@@ -160,7 +160,7 @@ class Enumeration:
             longest = _layout.size_class(longest + 1, size if found.shape[1] == 1 else 128) - 1
         layout = _layout.lay_out(net, part, size, longest)
         listing = Listing(found.T, fits.T, None)
-        if is_traced(layout):
+        if has_ranges(net):
             listing = _within(_opaque(listing), layout)
         elif padded:
             listing = jax.tree.map(

@@ -19,12 +19,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
-from qjax._core.arrays import Values, is_traced, namespace
+from qjax._core.arrays import Values, namespace
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import fixed_point
 from qjax._core.pytree import static
 from qjax.loss._layout import size_class
-from qjax.loss._model import Network, arrivals_vary, capacities, departures_vary, least_capacities
+from qjax.loss._model import (
+    Network,
+    arrivals_vary,
+    capacities,
+    departures_vary,
+    has_ranges,
+    least_capacities,
+)
 from qjax.loss._reduction import ever_fit
 
 NAME = "erlang"
@@ -73,7 +80,11 @@ def _refusal(load: jax.Array, capacity: Values, window: int) -> jax.Array:
 
 
 def _traced_units(needs: jax.Array, bounds: np.ndarray, least: np.ndarray) -> Values:
-    """The greatest common divisor of each row of `needs`: `bounds` without the unfit services."""
+    """The greatest common divisor of each row of `needs`, which may be traced.
+
+    `needs` is `bounds` without the services that do not fit. Those that fit at the `least`
+    capacities often settle the divisor already, and then nothing need be compiled.
+    """
     certain = np.gcd.reduce(bounds * (bounds <= least[:, None]).all(0), 1)
     possible = np.gcd.reduce(bounds, 1)
     if ((certain == possible) | ((bounds == possible[:, None]) | (bounds == 0)).all(1)).all():
@@ -106,7 +117,7 @@ def plan(net: Network, *, padded: bool = False) -> Links:
     if padded and size_limits.fits(2 * numbers):
         window = size_class(window, _TERMS // max(len(rows), 2))
     xp = namespace(capacity)
-    if is_traced(capacity):
+    if has_ranges(net):
         fits = fits & (bounds <= capacity[:, None]).all(0)
         needs = xp.where(fits, bounds, 0)
         unit = xp.maximum(_traced_units(needs, bounds, least), 1)

@@ -16,7 +16,7 @@ from qjax.loss._model import Network, arrivals_vary, concrete, departures_vary
 from qjax.loss._planning.by_capacity import blocking_by_capacity
 from qjax.loss._planning.region import by_service, support
 from qjax.loss._reduction import ever_fit, in_common_unit
-from qjax.loss._solve import solve
+from qjax.loss._solve import Solution, by_arrival_rate, solve
 
 # Two throughputs that are this close differ only by rounding.
 _NOISE = 1e-13
@@ -103,8 +103,8 @@ def revenue_bound(
 
 
 @jax.jit
-def _earned(rate: jax.Array, net: Network, revenue: jax.Array) -> jax.Array:
-    return revenue @ solve(net.replace(arrival_rate=rate)).throughput
+def _earned(rate: jax.Array, solved: Callable[[Any], Solution], revenue: jax.Array) -> jax.Array:
+    return revenue @ solved(rate).throughput
 
 
 def maximize_revenue(
@@ -144,9 +144,10 @@ def maximize_revenue(
         bound, _, state = revenue_bound(net, revenue)
         favoured = np.asarray(np.where(state > 0, high, low))
         starts += [] if np.array_equal(favoured, starts[0]) else [favoured]
+    solved = by_arrival_rate(net)
     best, *others = (
         _descent.maximize(
-            lambda rate: _earned(rate, net, revenue),
+            lambda rate: _earned(rate, solved, revenue),
             start,
             low=low,
             high=high,
@@ -184,7 +185,7 @@ def _in_common_units(net: Network, k: int, most: float) -> tuple[Network, int]:
 
 
 def _first_scan(net: Network, k: int) -> int:
-    """A capacity somewhat above the present one. Scans of one length share a compiled program."""
+    """A capacity somewhat above the present one."""
     units = 0 if net.capacity[k] == math.inf else int(net.capacity[k])
     return units + units // 4 + max(net.requirements[k]) + 8
 

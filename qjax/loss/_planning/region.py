@@ -1,7 +1,8 @@
 """The throughputs that a loss network can carry, and the arrival rates that give them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from qjax.loss._model import Network, concrete, departures_vary, service
 from qjax.loss._moments import covariance
 from qjax.loss._planning import convex_hull
 from qjax.loss._planning.linear_programs import Support, peak_factor
-from qjax.loss._solve import solve
+from qjax.loss._solve import Solution, by_arrival_rate, solve
 
 _NEWTON_STEPS = 100
 
@@ -130,9 +131,10 @@ def achievable(net: Network, throughput: ArrayLike) -> bool:
 
 
 @jax.jit
-def _dual(level: jax.Array, net: Network, least: jax.Array, mean: jax.Array) -> jax.Array:
-    rate = least * jnp.exp(level - 1)
-    return solve(net.replace(arrival_rate=rate)).log_g - mean @ level
+def _dual(
+    level: jax.Array, solved: Callable[[Any], Solution], least: jax.Array, mean: jax.Array
+) -> jax.Array:
+    return solved(least * jnp.exp(level - 1)).log_g - mean @ level
 
 
 def arrival_rates_for(
@@ -158,9 +160,9 @@ def arrival_rates_for(
     _require_inside(net, mean)
     # No service carries more than it is offered, so every level ends at 1 or more. That keeps the
     # search's relative tolerance meaningful.
-    least = ratio(wanted, peak_factor(net))
+    least, solved = ratio(wanted, peak_factor(net)), by_arrival_rate(net)
     found = _descent.minimize(
-        lambda level: _dual(level, net, least, mean),
+        lambda level: _dual(level, solved, least, mean),
         np.ones(len(mean)),
         low=np.where(wanted > 0, 0.5, 1.0),
         high=np.where(wanted > 0, math.inf, 1.0),
