@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from .._findings import Finding, agree
 from .._modes import Modes
 from ..oracles import loss as oracle
 from . import _jacobians, _networks
-from ._jacobians import Parameter
+from ._jacobians import Counts, Linearized, Parameter
 
 _MOST_STATES = 200_000
 # The oracle's work grows as the states times the services.
@@ -26,6 +26,13 @@ _NO_LOAD, _NO_SLOPE = 1e-60, 1e-30
 UNDERFLOW = 1e-250
 # The solver has other formulas for a service that is mostly blocked, so each kind has these loads.
 _LOADS = {"moderate": 1.0, "heavy": 12.0, "light": 0.03}
+# Each way to pass the counts compiles anew, so the kinds share them out. Others have fixed counts.
+_COUNTS: dict[Any, Counts] = {
+    _networks.varying_arrivals: "padded",
+    _networks.engset_links: "traced",
+    _networks.many_services: "padded",
+    _networks.large_links: "padded",
+}
 
 
 class _Variance(NamedTuple):
@@ -47,19 +54,23 @@ class Case:
         fields: the arguments of `loss.Network`. The oracle reads these, and never `net`.
         varied: the services whose derivatives are compared: the heaviest few of a large network.
         brief: whether to spare it the programs that another case has already put to the test.
+        counts: how its capacities and sources reach the solver under autodiff.
     """
 
-    def __init__(self, fields: dict[str, Any], name: str, brief: bool = False) -> None:
+    def __init__(
+        self, fields: dict[str, Any], name: str, brief: bool = False, counts: Counts = "fixed"
+    ) -> None:
         self.lam, self.mu = (np.array(fields[k], float) for k in ("arrival_rate", "service_rate"))
         self.fields: dict[str, Any] = fields | {"arrival_rate": self.lam, "service_rate": self.mu}
         self.name, self.brief, self.load = name, brief, self.lam / self.mu
+        self.counts = counts
         self.varied = np.sort(np.argsort(-self.load, kind="stable")[:_MOST_VARIED])
         self._most = min(_MOST_STATES, _MOST_ENTRIES // len(self.lam))
         self._autodiff: dict[str, Modes] = {}
 
     def at(self, **changes: Any) -> "Case":
         """The network with some arguments changed."""
-        return Case(self.fields | changes, self.name, self.brief)
+        return Case(self.fields | changes, self.name, self.brief, self.counts)
 
     @functools.cached_property
     def net(self) -> loss.Network:
@@ -108,9 +119,13 @@ class Case:
             raise NotApplicable("It does not hold when arrival rates depend on the state.")
 
     @functools.cached_property
+    def _linearized(self) -> Linearized:
+        return Linearized(_solve, self.net, self.counts)
+
+    @property
     def solution(self) -> loss.Solution:
-        """What `loss.solve` gives under `jit` and autodiff."""
-        return _jacobians.traced(_solve, self.net)
+        """What `loss.solve` gives under autodiff."""
+        return self._linearized.results
 
     @property
     def variance(self) -> np.ndarray:
@@ -160,10 +175,11 @@ class Case:
     def jacobian(self, measure: str) -> dict[str, Any]:
         """The derivatives of `entries(measure)` in `parameters`, by autodiff and by the oracle."""
         if measure not in self._autodiff:
-            solver = _variance if measure == "variance" else _solve
-            self._autodiff |= _jacobians.by_autodiff(
-                solver, self.net, self.entries, self.parameters
-            )
+            if measure == "variance":
+                found = Linearized(_variance, self.net, self.counts)
+            else:
+                found = self._linearized
+            self._autodiff |= found.jacobians(self.entries, self.parameters)
         return {"autodiff": self._autodiff[measure], "oracle": self.chain and self._oracle[measure]}
 
     def _columns(self, by: str, jacobian: np.ndarray) -> np.ndarray:
@@ -211,14 +227,17 @@ def one_line(service_rate: tuple[float, float] = (1, 1)) -> Case:
 @functools.lru_cache(maxsize=1)
 def _drawn(seed: int, thorough: bool) -> list[tuple[Any, str, Case]]:
     rng, drawn = np.random.default_rng(seed), []
+    ways = get_args(Counts)
     for number in range(1, 4 if thorough else 2):
         for kind in _networks.KINDS + _networks.MORE_KINDS * thorough:
+            # The three networks of a thorough run take each way in turn.
+            counts = ways[(ways.index(_COUNTS.get(kind, "fixed")) + number - 1) % len(ways)]
             for load, factor in _LOADS.items():
                 fields = kind(rng)
                 fields["arrival_rate"] *= factor
                 name = f"the {kind.__name__.replace('_', '-')} network {number} at {load} load"
                 brief = not thorough and kind is not _networks.links
-                drawn.append((kind, load, Case(fields, name, brief)))
+                drawn.append((kind, load, Case(fields, name, brief, counts)))
     return drawn
 
 

@@ -2,14 +2,15 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qjax import loss
+from qjax._core.counts import Count
 
 from .._compiling import QUICK
 from .._modes import Modes
@@ -18,6 +19,9 @@ from ..oracles.differences import complex_step
 Fields = Mapping[str, Any]
 # A function of a network that gives a dataclass or a named tuple of arrays.
 Solver = Callable[[loss.Network], Any]
+# How capacities and sources reach the solver. Under `jit` they are "fixed" in its program. Outside
+# it they are data in tables "padded" to a size class. A sweep has them "traced" within a range.
+Counts = Literal["fixed", "padded", "traced"]
 
 _UNIT_AT_ZERO = 1e-40
 
@@ -45,59 +49,91 @@ class Parameter(NamedTuple):
         return {**fields, self.field: new}
 
 
+def _linearize(solver: Solver, net: loss.Network) -> tuple[Any, Callable[..., Any]]:
+    """The results, and a function that gives a column of their Jacobian and a row.
+
+    It takes a tangent for forward mode and a cotangent for reverse mode. `jax.vjp` is `linearize`
+    and then `linear_transpose`; taken apart, the two modes share one solution.
+    """
+    results, linear = jax.linearize(solver, net)
+    transposed = jax.linear_transpose(linear, net)
+    return results, lambda tangent, cotangent: (linear(tangent), *transposed(cotangent))
+
+
+def _cotangent(results: Any, leaf: Any, index: Any) -> Any:
+    """1 at an index into one of the leaves of the results, and 0 elsewhere."""
+    leaves, structure = jax.tree.flatten(results)
+    return structure.unflatten(
+        1.0 * ((leaf == k) & (index == np.arange(x.size))).reshape(x.shape)
+        for k, x in enumerate(leaves)
+    )
+
+
 @functools.cache
 def _program(solver: Solver) -> Callable[..., Any]:
-    """The results, one column of their Jacobian in forward mode, and one row in reverse mode.
-
-    The row is given as the place of a result among the leaves, and an index into it. `jax.vjp` is
-    `linearize` and then `linear_transpose`; taken apart, the two modes share one solution.
-    """
-
     def run(net: loss.Network, tangent: loss.Network, leaf: Any, index: Any) -> tuple[Any, ...]:
-        results, linear = jax.linearize(solver, net)
-        leaves, structure = jax.tree.flatten(results)
-        seeds = [
-            1.0 * ((leaf == k) & (jnp.arange(x.size) == index)).reshape(x.shape)
-            for k, x in enumerate(leaves)
-        ]
-        (row,) = jax.linear_transpose(linear, net)(jax.tree.unflatten(structure, seeds))
-        return results, linear(tangent), row
+        results, both = _linearize(solver, net)
+        return results, both(tangent, _cotangent(results, leaf, index))
 
     return jax.jit(run, compiler_options=QUICK)
 
 
-def _call(solver: Solver, net: loss.Network, by: Parameter | None, row: tuple[int, int]) -> Any:
-    tangent = jax.tree.map(np.zeros_like, net)
-    if by is not None:
-        by.array(vars(tangent))[by.entry] = 1.0
-    return jax.device_get(_program(solver)(net, tangent, *row))
+def _in_ranges(net: loss.Network) -> loss.Network:
+    """The network with each finite capacity and number of sources well inside a range."""
+
+    def ranged(counts: Sequence[Any]) -> list[Any]:
+        return [n if n == math.inf else Count(n, n // 2, n + n // 4 + 1) for n in counts]
+
+    given = {"capacity": net.capacity, "sources": net.sources}
+    return net.replace(**{name: ranged(counts) for name, counts in given.items() if counts})
 
 
-def traced(solver: Solver, net: loss.Network) -> Any:
-    """The solver's results under `jit` and autodiff."""
-    return _call(solver, net, None, (0, 0))[0]
+class Linearized:
+    """A solver's results at one network, and their derivatives in both modes.
 
+    Attributes:
+        results: what the solver gives under autodiff.
+    """
 
-def by_autodiff(
-    solver: Solver,
-    net: loss.Network,
-    entries: Callable[[str], np.ndarray],
-    parameters: Sequence[Parameter],
-) -> dict[str, Modes]:
-    """For each result, [i, j] = the derivative of its entry `entries(name)[i]` in parameter j."""
-    names = [path[0].name for path, _ in jax.tree.leaves_with_path(traced(solver, net))]
-    rows = [(leaf, int(i)) for leaf, name in enumerate(names) for i in entries(name)]
-    pairs = itertools.zip_longest(parameters, rows)
-    calls = [_call(solver, net, by, row or (0, 0)) for by, row in pairs]
-    columns = [column for _, column, _ in calls[: len(parameters)]]
-    reverse = np.array([[p.value(vars(row)) for p in parameters] for *_, row in calls[: len(rows)]])
-    return {
-        name: Modes(
-            np.column_stack([np.ravel(getattr(each, name))[entries(name)] for each in columns]),
-            reverse[[row[0] == leaf for row in rows]],
+    def __init__(self, solver: Solver, net: loss.Network, counts: Counts) -> None:
+        self._net = net = _in_ranges(net) if counts == "traced" else net
+        self._both: Callable[..., Any]
+        if counts == "padded":
+            results, both = _linearize(solver, net)
+            self._both = lambda tangent, *row: both(tangent, _cotangent(results, *row))
+        else:
+            program = functools.partial(_program(solver), net)
+            results = program(self._tangent(None), 0, 0)[0]
+            self._both = lambda *seeds: program(*seeds)[1]
+        self.results = jax.device_get(results)
+
+    def _tangent(self, by: Parameter | None) -> loss.Network:
+        tangent = jax.tree.map(np.zeros_like, self._net)
+        if by is not None:
+            by.array(vars(tangent))[by.entry] = 1.0
+        return tangent
+
+    def jacobians(
+        self, entries: Callable[[str], np.ndarray], parameters: Sequence[Parameter]
+    ) -> dict[str, Modes]:
+        """For each result, [i, j] = the derivative of entry `entries(name)[i]` in parameter j."""
+        names = [path[0].name for path, _ in jax.tree.leaves_with_path(self.results)]
+        rows = [(leaf, int(i)) for leaf, name in enumerate(names) for i in entries(name)]
+        calls = [
+            jax.device_get(self._both(self._tangent(by), *(row or (0, 0))))
+            for by, row in itertools.zip_longest(parameters, rows)
+        ]
+        columns = [column for column, _ in calls[: len(parameters)]]
+        reverse = np.array(
+            [[p.value(vars(row)) for p in parameters] for _, row in calls[: len(rows)]]
         )
-        for leaf, name in enumerate(names)
-    }
+        return {
+            name: Modes(
+                np.column_stack([np.ravel(getattr(each, name))[entries(name)] for each in columns]),
+                reverse[[row[0] == leaf for row in rows]],
+            )
+            for leaf, name in enumerate(names)
+        }
 
 
 def by_complex_step(

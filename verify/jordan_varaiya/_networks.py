@@ -64,8 +64,10 @@ def engset_links(rng: np.random.Generator) -> Arguments:
 
 
 def many_services(rng: np.random.Generator) -> Arguments:
-    """One link with 17 services, the fewest for which the recursion loops over the services."""
-    return _random(rng, [[2, 3, 4, 5, 6, 7, 8] * 2 + [1, 9, 5]], [10])
+    """17 services, the fewest for which the recursion loops over them. Three use a second link."""
+    return _random(
+        rng, [[2, 3, 4, 5, 6, 7, 8] * 2 + [1, 9, 5], [1, 2] + [0] * 12 + [1, 0, 0]], [10, 3]
+    )
 
 
 def separate_parts(rng: np.random.Generator) -> Arguments:

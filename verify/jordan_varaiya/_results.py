@@ -161,8 +161,9 @@ def _erlang(net: loss.Network) -> loss.Solution:
 def _erlang_fixed_point(c: Case) -> Iterator[Finding]:
     measures = erlang_fixed_point.measures_near(c.fields)
     exact, what = measures(c.fields), f"the Erlang fixed point in {c.name}"
-    yield from _solution(what, _jacobians.traced(_erlang, c.net), "erlang", exact)
-    autodiff = _jacobians.by_autodiff(_erlang, c.net, c.entries, c.parameters)
+    found = _jacobians.Linearized(_erlang, c.net, c.counts)
+    yield from _solution(what, found.results, "erlang", exact)
+    autodiff = found.jacobians(c.entries, c.parameters)
     oracle = _jacobians.by_complex_step(measures, c.fields, c.entries, c.parameters)
     rates = np.array([parameter.value(c.fields) for parameter in c.parameters])
     for name in _MEASURES:
