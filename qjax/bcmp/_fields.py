@@ -28,6 +28,10 @@ class Counts:
     servers: Values | None = None
     # (R,) 0 for a class with no limit.
     limit: Values | None = None
+    # What the approximations need for these servers, if they were known before the call.
+    splines: tuple[Values, Values] | None = None
+    # If no derivative will be taken, a loop may stop at a count, and leave out the padding.
+    differentiable: bool = dataclasses.field(default=True, metadata={"static": True})
 
 
 class NetworkFields(Model):

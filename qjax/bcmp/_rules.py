@@ -51,8 +51,9 @@ def _check_traced(net: NetworkFields) -> tuple[jax.Array, _traffic.Traffic]:
 
 def _check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
     checks = Checks()
-    for values in jax.tree.leaves(net._counts):
-        checks.refuse(values != values, lambda *_: "A count is not a whole number in its range.")
+    for name in ("population", "servers", "limit"):
+        if (values := getattr(net._counts, name, None)) is not None:
+            checks.refuse(values != values, lambda _: "A count is not a whole number in its range.")
     _check_signs(net, checks)
     if net.routing is not None:
         _check_routing(net, checks)

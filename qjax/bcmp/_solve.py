@@ -1,7 +1,6 @@
 """The mean measures of a network."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import at_most_one, device, host, is_traced, ratio
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import TOLERANCE
 from qjax._core.solution import BaseSolution, label, residual_within, solution
 from qjax._core.validate import choice, no_message, require_x64
-from qjax.bcmp import _chains, _methods, _rules, _traffic
+from qjax.bcmp import _chains, _methods, _rules, _size_classes, _traffic
 from qjax.bcmp._model import Network
 
 
@@ -71,7 +71,7 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     1.333333
     """
     require_network(net, plain_counts=False)
-    found = _solve(net, choice("method", method, tuple(_methods.ALGORITHMS)))
+    found = solve_or_nan(net, choice("method", method, tuple(_methods.ALGORITHMS)))
     explain_nan(net, found.cut)
     return found
 
@@ -108,8 +108,12 @@ def chain_loads(net: Network, traffic: _traffic.Traffic) -> tuple[jax.Array, jax
     return (net.service_time * traffic.flow) @ member, think @ member
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _solve(net: Network, method: str = "exact") -> Solution:
+def solve_or_nan(net: Network, method: str) -> Solution:
+    """`solve`, which gives NaN for bad values even if they are concrete."""
+    return _program(_size_classes.for_means(net, method), method)
+
+
+def _solve(net: Network, method: str) -> Solution:
     """From routing to loads, from loads to the chains' means, and from those to the classes'."""
     checks, traffic = _rules.check(net)
     algorithm = _methods.for_means(net, method)
@@ -144,8 +148,11 @@ def _solve(net: Network, method: str = "exact") -> Solution:
     checks.refuse(
         ~jnp.isfinite(means.log_g + residence_time.sum() + throughput_factor.sum()), no_message
     )
-    found = checks.guard(found, net)
+    found = checks.guard(found, net._unchecked(_counts=None))
     return found if method == "exact" else dataclasses.replace(found, log_g=jnp.float64("nan"))
+
+
+_program = quick_jit(_solve, static_argnums=1)
 
 
 def visit_ratios(net: Network) -> jax.Array:

@@ -5,8 +5,9 @@ import numpy as np
 
 from qjax._core import validate
 from qjax._core.arrays import ArrayLike, Values, device, host, namespace
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
-from qjax.bcmp import _chains, _rules, _traffic
+from qjax.bcmp import _chains, _rules, _size_classes, _traffic
 from qjax.bcmp._formulas.theorems import Terms
 from qjax.bcmp._model import Network
 from qjax.bcmp._moments.covariance import load_sensitivity
@@ -48,7 +49,7 @@ def routing_for_visits(net: Network, station: int, class_: int, more: ArrayLike)
     return device(checks.guard(changed.reshape(shape + shape)))
 
 
-@jax.jit
+@quick_jit
 def _jacobian(net: Network) -> jax.Array:
     shape, cells = net.service_time.shape, net.service_time.size
     slope = load_sensitivity(net)[2][:cells, :cells].reshape(shape + shape)
@@ -61,7 +62,7 @@ def queue_length_by_class_time(net: Network) -> jax.Array:
     The division is done in the algebra, so a time of 0 gives the limit.
     """
     require_network(net)
-    result = _jacobian(net)
+    result = _jacobian(_size_classes.for_second_moments(net))
     explain_nan(net, result)
     return result
 

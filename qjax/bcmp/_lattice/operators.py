@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qjax._core import checkpointed_scan
 from qjax._core.arrays import Values, namespace, shift
 
 # Index tables up to this size are constants of the program, which then compiles sooner. Larger
@@ -80,15 +81,22 @@ class Lattice:
         return sum(moved, self._stay(weights) * x)
 
     def horner(
-        self, weights: jax.Array, head: jax.Array, tail: jax.Array, x: jax.Array, transpose: bool
+        self,
+        weights: jax.Array,
+        head: jax.Array,
+        tail: jax.Array,
+        x: jax.Array,
+        transpose: bool,
+        count: jax.Array | None = None,
     ) -> jax.Array:
-        """Σ_j head_j·S^j·x + S^J·tail, where J is the length of `head`."""
+        """Σ_j head_j·S^j·x + S^J·tail over the j below J: `count`, or the length of `head`."""
         if len(head) == 0:
             return tail
-        step = jax.checkpoint(
-            lambda y, term: (term * x + self.step(weights, y, transpose), None), prevent_cse=False
-        )
-        return jax.lax.scan(step, tail, head, reverse=True)[0]
+
+        def step(y: jax.Array, term: jax.Array) -> tuple[jax.Array, None]:
+            return term * x + self.step(weights, y, transpose), None
+
+        return checkpointed_scan.first(count, step, tail, head, reverse=True)[0]
 
     def ahead(self, x: jax.Array) -> jax.Array:
         """The transpose of z_l applied to x for each axis, after x itself: (1 + axes, size)."""

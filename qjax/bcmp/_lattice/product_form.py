@@ -57,6 +57,8 @@ class Series(NamedTuple):
     terms: jax.Array
     # (M,)
     ratio: jax.Array
+    # (M,) the J of each station, if loops are to stop there. Otherwise they take all the terms.
+    width: jax.Array | None = None
 
 
 def lattice_bounds(net: Network, reach: tuple[int, ...] = ()) -> list[int]:

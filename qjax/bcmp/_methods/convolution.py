@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core import size_limits
+from qjax._core import checkpointed_scan, size_limits
 from qjax._core.arrays import namespace
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
@@ -52,6 +52,11 @@ def cost(net: Network) -> Cost:
     return product_form.cost(net)
 
 
+def _width(station: Series) -> jax.Array | int:
+    """J, the term at which the geometric tail takes over."""
+    return len(station.terms) - 1 if station.width is None else station.width
+
+
 def _backward(
     lattice: Lattice, series: Series, rest: jax.Array
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -62,8 +67,8 @@ def _backward(
 
     def add(rest: jax.Array, station: Series) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         tail = lattice.geometric(station.ratio * station.weights, rest, True)
-        head, last = station.terms[:-1], station.terms[-1]
-        added = lattice.horner(station.weights, head, last * tail, rest, True)
+        head, last = station.terms[:-1], station.terms[_width(station)]
+        added = lattice.horner(station.weights, head, last * tail, rest, True, station.width)
         return added, (rest, tail)
 
     return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), rest, series, reverse=True)
@@ -91,7 +96,8 @@ def _forward(
     def add(
         earlier: jax.Array, inputs: tuple[Series, tuple[jax.Array, jax.Array]]
     ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        (weights, terms, ratio), (rest, rest_tail) = inputs
+        station, (rest, rest_tail) = inputs
+        weights, terms, ratio, count = station
         later = lattice.ahead(rest)
 
         def one_more(so_far: _Powers, term: jax.Array) -> tuple[_Powers, jax.Array]:
@@ -99,12 +105,10 @@ def _forward(
             return _Powers(lattice.step(weights, x, False), so_far.total + term * x), later @ x
 
         empty = _Powers(earlier, jnp.zeros_like(earlier))
-        (x, total), head = jax.lax.scan(
-            jax.checkpoint(one_more, prevent_cse=False), empty, terms[:-1]
-        )
-        tail = terms[-1] * lattice.geometric(ratio * weights, x, False)
+        (x, total), head = checkpointed_scan.first(count, one_more, empty, terms[:-1])
+        tail = terms[_width(station)] * lattice.geometric(ratio * weights, x, False)
         beyond = ratio * (later @ tail)
-        customers = (len(terms) - 1) * beyond + ratio * (lattice.ahead(rest_tail) @ tail)
+        customers = _width(station) * beyond + ratio * (lattice.ahead(rest_tail) @ tail)
         shares = jnp.vstack([terms[1:, None] * head, beyond])
         return total + tail, (lattice.by_chain(shares), lattice.by_chain(customers))
 
@@ -118,6 +122,9 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     groups = [
         (members, form.series(members, width)) for members, width in form.groups([*form.widths])
     ]
+    if net._counts is not None and not net._counts.differentiable:
+        own = jnp.asarray(form.own_widths)
+        groups = [(members, series._replace(width=own[members])) for members, series in groups]
     whole, rests = form.after_delays(), []
     for _, series in reversed(groups):
         whole, rest = _backward(lattice, series, whole)

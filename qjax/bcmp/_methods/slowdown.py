@@ -54,10 +54,26 @@ def _splines(servers: np.ndarray) -> np.ndarray:
     return np.reshape(rows, (*servers.shape, _CELLS, 4))
 
 
-def stations_of(servers: Values, customers: Values | float) -> Stations:
-    """Stations with these servers (M,), in a network that holds at most so many customers."""
+def splines_for(servers: np.ndarray, stations: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct counts (K,) among these servers, and their splines. K seldom changes."""
+    kinds = np.unique(servers[servers > 1])
+    room = min(stations, 1 << max(len(kinds) - 1, 3).bit_length())
+    kinds = np.pad(kinds.astype(float), (0, room - len(kinds)))
+    return kinds, _splines(kinds)
+
+
+def stations_of(
+    servers: Values, customers: Values | float, prepared: tuple[Values, Values] | None = None
+) -> Stations:
+    """Stations with these servers (M,), in a network that holds at most so many customers.
+
+    `prepared` is what `splines_for` gave, if traced servers were known before the call.
+    """
     # Nobody waits where there is a server for everyone.
     waiting = namespace(servers, customers).where(servers >= customers, math.inf, servers)
+    if prepared is not None:
+        row = (waiting[:, None] == prepared[0]).argmax(1)
+        return Stations(waiting[:, None], prepared[1], row[:, None])
     if is_traced(servers):
         # Splines for the whole range of a count would take minutes, so the program asks for these.
         shape = jax.ShapeDtypeStruct((len(servers), _CELLS, 4), float)

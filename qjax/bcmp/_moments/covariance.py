@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
-from qjax.bcmp import _chains, _methods, _rules
+from qjax._core.eager import quick_jit
+from qjax.bcmp import _chains, _methods, _rules, _size_classes
 from qjax.bcmp._methods.interface import COVARIANCE_REMEDY
 from qjax.bcmp._model import Network
 from qjax.bcmp._solve import chain_loads, explain_nan, require_network
@@ -23,7 +24,7 @@ def covariance(net: Network) -> jax.Array:
     2.000000
     """
     require_network(net, plain_counts=False)
-    result = _covariance(net)
+    result = _covariance(_size_classes.for_second_moments(net))
     explain_nan(net, result)
     return result
 
@@ -67,7 +68,7 @@ def load_sensitivity(net: Network) -> tuple[jax.Array, jax.Array, jax.Array]:
     return checks.guard((mean, load, _conserve(net, mean, derivative)))
 
 
-@jax.jit
+@quick_jit
 def _covariance(net: Network) -> jax.Array:
     mean, load, derivative = load_sensitivity(net)
     matrix = _conserve(net, mean, (derivative * load).T)

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from qjax._core.arrays import Values, host, is_traced, namespace, untraced
-from qjax.bcmp import _chains
+from qjax._core.eager import is_eager
+from qjax.bcmp import _chains, _size_classes
 from qjax.bcmp._lattice.operators import Lattice
 from qjax.bcmp._lattice.product_form import lattice_bounds
 from qjax.bcmp._model import Network
@@ -35,7 +36,8 @@ class FactorialMoments:
     def __init__(
         self, net: Network, statistic: Statistic, order: int, absent: int | None = None
     ) -> None:
-        self._net = net
+        with untraced(net):
+            self._net = _size_classes.for_convolution(net)
         stations, chains = len(net.service_time), max(net.chains) + 1
         self._weighting = factorial_sums.Weighting(
             np.zeros(stations, int),
@@ -53,7 +55,8 @@ class FactorialMoments:
                 reach[chain] = _bucket(floor)
         floor = int(self._weighting.station_floor.max())
         self._sizes = factorial_sums.Sizes(_bucket(order), _bucket(floor), tuple(reach.tolist()))
-        self.bounds = lattice_bounds(net, self._sizes.reach)
+        # Where the lattice is padded, the sums past a chain's own bound are 0.
+        self.bounds = lattice_bounds(self._net, self._sizes.reach)
 
     def sums(self, orders: Values) -> factorial_sums.Sums:
         """The sums with `orders` (M,) falling factors at the stations."""
@@ -72,10 +75,10 @@ class FactorialMoments:
             sums = self.sums(pattern)
             return Lattice(self.bounds, sums.unbounded).read(sums.values, held), sums.unit
 
-        if is_traced(self._net):
+        if is_traced(self._net) and not is_eager(self._net):
             table, units = jax.lax.map(read, patterns)
         else:
-            table, units = map(np.array, zip(*map(read, patterns), strict=True))
+            table, units = map(namespace(self._net).array, zip(*map(read, patterns), strict=True))
         return table[which.ravel(), where.ravel()] * unit_product(units[0], orders)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from qjax._core.arrays import Values
+from qjax._core.eager import quick_jit
 from qjax.bcmp import _rules
 from qjax.bcmp._lattice.product_form import ProductForm, Series, series_derivative
 from qjax.bcmp._model import Network
@@ -56,7 +57,7 @@ class Sums(NamedTuple):
     unbounded: Values
 
 
-@functools.partial(jax.jit, static_argnames="sizes")
+@functools.partial(quick_jit, static_argnums=2)
 def sums(net: Network, weighting: Weighting, sizes: Sizes) -> Sums:
     """Convolve the whole network under one weighting."""
     checks, traffic = _rules.check(net)

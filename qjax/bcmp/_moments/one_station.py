@@ -9,6 +9,7 @@ import numpy as np
 
 from qjax._core import size_limits, validate
 from qjax._core.arrays import Values, host, namespace
+from qjax._core.eager import is_eager, quick_jit
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice.operators import Lattice
 from qjax.bcmp._model import Network
@@ -17,7 +18,7 @@ from qjax.bcmp._moments.enumeration import Statistic
 from qjax.bcmp._moments.factorial import FactorialMoments, times_counts, unit_product
 
 
-@functools.partial(jax.jit, static_argnames=("bounds", "count"))
+@functools.partial(quick_jit, static_argnums=(3, 4))
 def _powers(
     sums: factorial_sums.Sums,
     weights: jax.Array,
@@ -87,7 +88,11 @@ class OneStation:
                 part = part * _falling(self.points, own) * unit_product(sums.unit, others)
             else:
                 held, bounds = held + own @ member, tuple(factorial_moments.bounds)
-                powers = host(_powers(sums, sums.unit[i] @ member, held, bounds, len(self.points)))
+                count = len(self.points)
+                if is_eager(sums):
+                    # Other counts and cutoffs then share the program.
+                    count = sum(bounds) + (1 << max(self._cutoff, 31).bit_length())
+                powers = host(_powers(sums, sums.unit[i] @ member, held, bounds, count))
                 part = xp.exp(log_terms) * powers[np.maximum(self.points - own.sum(), 0)]
                 part = part * _falling(self.points[:, None], own.sum(keepdims=True))
                 part = part * unit_product(sums.unit, orders)

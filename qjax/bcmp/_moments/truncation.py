@@ -14,7 +14,7 @@ from qjax._core.arrays import Values, is_traced, known, namespace, untraced
 from qjax._core.errors import ModelError
 from qjax.bcmp import _chains, _traffic
 from qjax.bcmp._model import Network
-from qjax.bcmp._solve import _solve
+from qjax.bcmp._solve import solve_or_nan
 
 # The probability that a cutoff chosen here may leave out.
 _NEGLIGIBLE = 1e-17
@@ -43,7 +43,7 @@ def _tilts(net: Network, stations: np.ndarray) -> tuple[Values, Values, Values]:
 
     def solve(log: Values) -> Values:
         times = net.service_time * xp.exp(log * cells)
-        solution = _solve(tilted._unchecked(service_time=times), "exact")
+        solution = solve_or_nan(tilted._unchecked(service_time=times), "exact")
         return xp.asarray([solution.log_g, solution.cut])
 
     solved = jax.lax.map(solve, log_z) if is_traced(net) else np.array([*map(solve, log_z)])

@@ -1,0 +1,52 @@
+"""Calls that run at once, outside any `jit` of the caller's, and so compile their own programs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from qjax._core.arrays import is_traced, known
+
+# XLA's older code generator takes about half the time for code that is as fast, and one piece of
+# code for a whole program is quicker than 32. Later versions have dropped that generator.
+_QUICK_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    if jaxlib.__version__.startswith("0.10.")
+    else None
+)
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_plain_call() -> bool:
+    """Whether no JAX transformation at all surrounds the caller."""
+    return bool(get_opaque_trace_state() == _NO_TRACE)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on these values runs now: in a plain call or `grad`, but not `jit` or `vmap`."""
+    if is_plain_call():
+        return True
+    # While a program is being recorded, even an operation on a constant gives a tracer.
+    return known(tree) is not None and not is_traced(jax.lax.stop_gradient(np.zeros(())))
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` that compiles sooner in a plain call.
+
+    JAX takes compiler options only for an outermost program. That rules out `grad` too, which
+    records the linear part of the call.
+    """
+    nested = jax.jit(function, **options)
+    outermost = jax.jit(function, compiler_options=_QUICK_COMPILE, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (outermost if is_plain_call() else nested)(*arguments)
+
+    return call
