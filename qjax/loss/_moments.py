@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import known, untraced
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.size_limits import figure, require_room
 from qjax.loss import _methods, _plan, _weights
@@ -114,7 +115,7 @@ def symmetric(tensor: jax.Array) -> jax.Array:
     return jnp.stack([tensor.transpose(axes) for axes in orders]).mean(0)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _moments(net: Network, plan: _plan.Plan | None, order: int) -> Moments:
     checks, plan = check(net), plan or _plan.exact(net, order)
     size = len(net.arrival_rate)

@@ -1,7 +1,7 @@
 """What a compiled program is given, so that new capacities and sources seldom need a new one.
 
-A network's counts are static, so `jit` would compile for each. For a call with known rates, the
-network is instead reduced and laid out before the call, in tables padded to a size class. The
+A network's counts are static, so `jit` would compile for each. For a plain call or an eager
+gradient, the network is instead reduced and laid out first, in tables padded to a size class. The
 program gets that plan as data, and the network without its counts.
 
 Under the caller's own `jit` or `vmap` the counts are constants of the caller's program, and padding
@@ -16,7 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._core.arrays import device, is_traced, known
+from qjax._core.arrays import device
+from qjax._core.eager import is_eager
 from qjax._core.pytree import static
 from qjax.loss import _methods, _reduction
 from qjax.loss._layout import Layout
@@ -53,11 +54,10 @@ def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
 
 def arguments(net: Network, planner: Callable[..., Any], *options: Hashable) -> tuple[Network, Any]:
     """The network and the plan to call a program with. If the plan is None, it makes its own."""
-    leaves, structure = jax.tree.flatten(net)
-    if has_ranges(net) or (is_traced(leaves) and known(leaves) is None):
+    if has_ranges(net) or not is_eager(net):
         return net, None
     counts = net.capacity, net.sources, net.arrival_rate.shape[-1]
-    plan = _padded(structure, counts, planner, options)
+    plan = _padded(jax.tree.structure(net), counts, planner, options)
     return without_counts(net), plan
 
 

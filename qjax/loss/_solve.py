@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import Values, ratio
+from qjax._core.eager import quick_jit
 from qjax._core.fixed_point import TOLERANCE
 from qjax._core.solution import BaseSolution, label, residual_within, solution
 from qjax._core.validate import choice, no_message
 from qjax.loss import _methods, _plan, _weights
-from qjax.loss._layout import Layout
+from qjax.loss._layout import Layout, pick
 from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, check, departures_vary, explain_nan, require_network
 
@@ -95,7 +96,7 @@ def shares(fits: Values, mass: Values) -> tuple[jax.Array, jax.Array]:
 
 def measure(net: Network, part: Layout, algorithm: _methods.Algorithm) -> tuple[Values, ...]:
     """log G of a part, the scale of its cells, and rows of blocking, congestion, L and E[x]."""
-    cells, own = algorithm.cells, np.array(part.services)
+    cells = algorithm.cells
     log_g, scale = _weights.normalize(cells.weight, cells.exponent)
     congestion, accepted = shares(cells.fits, cells.weight * scale)
     blocking, mean = congestion, algorithm.mean(scale)
@@ -105,32 +106,33 @@ def measure(net: Network, part: Layout, algorithm: _methods.Algorithm) -> tuple[
         offered = (cells.offer * scale).sum(1)
         blocking, accepted = shares(cells.fits, cells.offer * scale)
         blocking, accepted = jnp.where(offered > 0, blocking, congestion), accepted * offered
-    throughput = net.arrival_rate[own] * accepted
+    throughput = pick(net.arrival_rate, part.services) * accepted
     if not departures_vary(net):
         # (5) keeps small derivatives under a light load, and Little's law (4) under a heavy one.
-        throughput = jnp.where(blocking < 0.5, throughput, net.service_rate[own] * mean)
+        by_little = pick(net.service_rate, part.services) * mean
+        throughput = jnp.where(blocking < 0.5, throughput, by_little)
     return log_g, scale, jnp.stack([blocking, congestion, throughput, mean])
 
 
-@jax.jit
+@quick_jit
 def _exact(net: Network, plan: _plan.Plan | None) -> Solution:
     plan = plan or _plan.exact(net)
-    free = np.array(plan.never_blocked, int)
-    load, never = (net.arrival_rate / net.service_rate)[free], np.zeros(len(free))
+    free = plan.never_blocked
+    load, never = pick(net.arrival_rate / net.service_rate, free), np.zeros(len(free))
     log_g, order = load.sum(), [*plan.always_blocked, *plan.never_blocked]
     columns: list[Values] = [
         np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(plan.always_blocked))),
-        jnp.stack([never, never, net.arrival_rate[free], load]),
+        jnp.stack([never, never, pick(net.arrival_rate, free), load]),
     ]
     for part, algorithm in zip(plan.layouts, plan.algorithms, strict=True):
         log_part, _, found = measure(net, part, algorithm(net, part))
         log_g, order, columns = log_g + log_part, [*order, *part.services], [*columns, found]
     names = "+".join(sorted({algorithm.NAME for algorithm in plan.algorithms})) or "closed-form"
-    table = jnp.concatenate(columns, 1)[:, np.argsort(order)]
+    table = pick(jnp.concatenate(columns, 1), np.argsort(order).tolist())
     return _solution(net, log_g, table, jnp.zeros(()), "exact", names)
 
 
-@jax.jit
+@quick_jit
 def _erlang(net: Network, links: erlang_fixed_point.Links | None) -> Solution:
     table, residual = erlang_fixed_point.measure(net, links or erlang_fixed_point.plan(net))
     found = _solution(net, jnp.zeros(()), table, residual, "erlang", erlang_fixed_point.NAME)

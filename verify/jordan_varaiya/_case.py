@@ -28,7 +28,7 @@ UNDERFLOW = 1e-250
 _LOADS = {"moderate": 1.0, "heavy": 12.0, "light": 0.03}
 # Each way to pass the counts compiles anew, so the kinds share them out. Others have fixed counts.
 _COUNTS: dict[Any, Counts] = {
-    _networks.varying_arrivals: "padded",
+    _networks.varying_arrivals: "traced",
     _networks.engset_links: "traced",
     _networks.many_services: "padded",
     _networks.large_links: "padded",

@@ -8,6 +8,7 @@ import numpy as np
 
 from qjax._core import size_limits, validate
 from qjax._core.arrays import known, untraced
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax.loss import _methods, _plan, _reduction
 from qjax.loss._layout import Layout
@@ -46,7 +47,7 @@ def blocking_by_capacity(net: Network, resource: int, most: int) -> np.ndarray:
     return table
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(quick_jit, static_argnums=(2, 3))
 def _cells(
     net: Network, part: Layout, algorithm: type[_methods.Algorithm], row: int
 ) -> tuple[Any, jax.Array]:
