@@ -1,14 +1,10 @@
 """Whole commands, in multiples of the time that Python takes to import JAX."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import table
+from benchmarks import processes, table
 
 SMALL = """
 classes.users = { population = 20, think_time = 1.0 }
@@ -23,31 +19,18 @@ COMMANDS = {
 }
 
 
-def _python(arguments: tuple[str, ...], folder: str, cache: str) -> tuple[float, str]:
-    """The seconds that a new Python takes, and its peak memory."""
-    environment = os.environ | {"XDG_CACHE_HOME": cache}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.DEVNULL
-    ) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"python {' '.join(arguments)} failed.")
-    return time.perf_counter() - start, table.peak(usage)
-
-
 def rows(commands: dict[str, tuple[str, ...]] = COMMANDS) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "small.toml").write_text(SMALL)
         for example in ("web-shop", "bernoulli-polling"):
-            text = subprocess.check_output([sys.executable, "-m", "qjax", "example", example])
-            Path(folder, f"{example}.toml").write_bytes(text)
+            Path(folder, f"{example}.toml").write_text(processes.example(example), "utf-8")
         for name, arguments in commands.items():
             cache = tempfile.mkdtemp(dir=folder)
-            unit = min(_python(("-c", "import jax"), folder, cache)[0] for _ in range(3))
+            unit = min(
+                processes.python(("-c", "import jax"), folder, cache).seconds for _ in range(3)
+            )
             for run, compiling in ("first run", "included"), ("again", "cached"):
-                taken, peak = _python(("-m", "qjax", *arguments), folder, cache)
+                taken, peak, _ = processes.python(("-m", "qjax", *arguments), folder, cache)
                 beside = (
                     f"costs {table.figure(taken / unit)} × `import jax` ({table.duration(unit)})"
                 )

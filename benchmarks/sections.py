@@ -2,7 +2,17 @@
 
 import importlib
 
-SECTIONS = ("networks", "loss", "polling", "control", "online", "batch", "growth", "commands")
+SECTIONS = (
+    "cold",
+    "networks",
+    "loss",
+    "polling",
+    "control",
+    "online",
+    "batch",
+    "growth",
+    "commands",
+)
 
 
 def print_section(name: str) -> None:
