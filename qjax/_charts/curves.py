@@ -1,5 +1,6 @@
 """Results against a parameter: the curves of a sweep, and the load curve."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 
 _DASHES = ("-", "--", ":")
 MOST_CURVES = len(canvas.COLOURS) * len(_DASHES)
-# Each value of a count compiles the solver again.
-_COUNTS = 8
+# The steps of a load curve in a count whose values are slow to solve, or each compile again.
+_FEW_COUNTS, _QUICK_WORK = 8, 10**9
 
 
 def panels(focus: "Focus") -> list[list[str]]:
@@ -36,10 +37,19 @@ def load_sweep(model_file: "ModelFile", focus: "Focus", of: str | Iterable[str])
     if not (now := model_file.value(path)):
         raise ModelError(f"{path} is 0, so there is no load to scale. Raise it, or use a sweep.")
     if model_file.is_count(path):
-        values = np.unique(np.ceil(now * np.arange(_COUNTS + 1) * 2 / _COUNTS).clip(1))
+        steps = _count_steps(model_file, path, int(now), focus.points)
+        values = np.unique(np.ceil(now * np.arange(steps + 1) * 2 / steps).clip(1))
     else:
         values = now * (np.arange(1, focus.points + 1) * 2 / focus.points)
     return sweep(model_file, {path: values}, of=of)
+
+
+def _count_steps(model_file: "ModelFile", path: str, now: int, most: int) -> int:
+    """`most`, if one program solves that many values of a count in about a second."""
+    with contextlib.suppress(ModelError):
+        if most * (model_file.work({path: (1, 2 * now)}) or 0) <= _QUICK_WORK:
+            return most
+    return _FEW_COUNTS
 
 
 def require_drawable(grid: dict[str, Any], results: int = 1) -> None:

@@ -5,7 +5,7 @@ import functools
 import os
 from decimal import Decimal
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from qjax._core.errors import ModelError, TooLargeError
 
@@ -13,6 +13,8 @@ _GIB = 2**30
 # Arithmetic steps: several minutes of one core.
 _WORK_LIMIT = 5 * 10**11
 _MOST_POINTS, _MOST_CELLS = 10**6, 2 * 10**7
+# A table of many models may take this many times the work of the largest single one: some hours.
+_LONGEST_TABLE = 20
 
 _Choice = TypeVar("_Choice")
 
@@ -81,6 +83,25 @@ def cheapest(costs: dict[_Choice, Cost]) -> _Choice:
     best = min(costs, key=lambda c: (not fits(costs[c].numbers, costs[c].work), costs[c].work))
     require_room(*costs[best])
     return best
+
+
+@functools.singledispatch
+def work_of(model: Any, method: str) -> int | None:
+    """About how many steps one solve takes, or a refusal if the model is too large.
+
+    A family that can tell without solving registers its model's class. The others give None.
+    """
+    return None
+
+
+def require_table_work(work: float) -> None:
+    """Refuse a table of models that would take too long together, though each might fit."""
+    if work > (limit := _LONGEST_TABLE * _work_limit()):
+        raise TooLargeError(
+            f"The ranges of the counts are too large: solving every point would take more than "
+            f"{limit:.0e} steps, which is hours. Give fewer values or smaller counts, or "
+            "approximate with --method."
+        )
 
 
 def require_grid(points: int, results: int = 1) -> None:

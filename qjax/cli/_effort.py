@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import math
 import os
 from typing import TYPE_CHECKING
 
@@ -12,11 +11,10 @@ import jaxlib
 from qjax._core.errors import ModelError
 
 if TYPE_CHECKING:
-    from qjax.bcmp import Network
     from qjax.files import ModelFile
 
-# Past this many lattice cells times servers, a few hundred solves repay optimized code.
-_SMALL = 50_000
+# Past this many steps for one solve, a few hundred solves repay optimized code.
+_SMALL = 10**6
 # The older code generator is quicker, and so is one piece of code for a whole program, in place of
 # 32. Later versions of XLA abort on the first flag.
 _QUICK_COMPILE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -42,24 +40,7 @@ def suit(model_file: "ModelFile") -> None:
     """Compile without optimizing from here on, if the model is too small to repay it."""
     if not _enabled or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return
-    # A file that asks for its counts to be sized may be unstable, and then has no model.
+    # The solve itself will refuse a model that is too large.
     with contextlib.suppress(ModelError):
-        if model_file.kind == "network" and _work(model_file.model) <= _SMALL:
+        if model_file.kind == "network" and (model_file.work() or 0) <= _SMALL:
             jax.config.update("jax_disable_most_optimizations", True)
-
-
-def _work(net: "Network") -> float:
-    """Roughly what a convolution costs: population vectors times load-dependent terms."""
-    vectors, most, terms = 1, 0.0, 0.0
-    for chain in set(net.chains):
-        own = [r for r, label in enumerate(net.chains) if label == chain]
-        limits = [n for r in own if (n := net.limit[r]) is not None]
-        bound = [n for r in own if (n := net.population[r]) is not None] or limits[:1]
-        factors = [len(table) for r in own if (table := net.arrival_factor[r]) is not None]
-        vectors *= 1 + sum(bound or factors[:1])
-        most += sum(bound) if bound else math.inf
-    for servers, rates in zip(net.servers, net.rates, strict=True):
-        if servers == math.inf:
-            servers = 1 if rates is None else net.delay_cutoff if most == math.inf else most
-        terms += min(max(servers, 1 if rates is None else len(rates)), most + 1)
-    return vectors * terms

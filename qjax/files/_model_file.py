@@ -9,14 +9,15 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from qjax._core import key_paths, validate
+from qjax._core import key_paths, size_limits, validate
 from qjax._core.arrays import ArrayLike, Values, is_traced
+from qjax._core.counts import Count
 from qjax._core.errors import ModelError, naming
 from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substitution
 from qjax.files._family import Covariance, Family, NaturalOptimum
 from qjax.files._optimize_table import OptimizeSection, OptimizeTable
 from qjax.files._parameters import Parameters, Slot
-from qjax.files._ranges import Ranges
+from qjax.files._ranges import RangedCounts, Ranges
 from qjax.files._results import Layout, Results
 
 _FORMAT = 1
@@ -165,8 +166,8 @@ class ModelFile:
 
         A count may be among `paths` if `ranges` gives its (least, most). One compiled program then
         serves every whole number between them, and any other traced value gives NaN. That holds
-        for a network's populations, servers and limits, and for a loss model's capacities. Other
-        counts raise `ModelError`: set those with `with_values`.
+        for a network's populations, servers and limits, and for a loss model's capacities and
+        sources. Other counts raise `ModelError`: set those with `with_values`.
         """
         with naming(self.source):
             substitute = _substitution.Substitution(self._register, list(paths), ranges or {})
@@ -188,6 +189,19 @@ class ModelFile:
         """
         with naming(self.source):
             return _evaluator.evaluator(self._layout, self.source, paths, outputs, ranges or {})
+
+    def work(self, ranges: Ranges | None = None) -> int | None:
+        """Roughly the arithmetic steps of one solve, with room for the counts in `ranges`.
+
+        Nothing is solved or compiled, and a model that is too large raises `TooLargeError`. Only
+        networks and loss models have such an estimate. The other kinds give None.
+        """
+        family = self._layout.family
+        with naming(self.source):
+            paths = [self._register.resolve(path) for path in ranges or {}]
+            counts = RangedCounts(self._register, paths, ranges or {}).largest()
+            model = _assemble(family, _nearly_idle(family), counts)
+            return size_limits.work_of(model, self.approximation or "exact")
 
     def build(self, values: Mapping[str, ArrayLike]) -> Any:
         """The model with these values, which may be traced. `builder` says how rows follow."""
@@ -268,10 +282,12 @@ def _heading(table: dict[str, Any]) -> dict[str, Any]:
     return {"format": version, "kind": kind} if "format" in table else {"kind": kind}
 
 
-def _assemble(family: Family, arrays: Mapping[str, Values]) -> Any:
+def _assemble(
+    family: Family, arrays: Mapping[str, Values], counts: Mapping[str, Count] | None = None
+) -> Any:
     try:
         with np.errstate(over="raise"):
-            return family.assemble(arrays, {})
+            return family.assemble(arrays, counts or {})
     except (FloatingPointError, OverflowError):
         raise ModelError(
             "The model's numbers multiply to more than 64-bit floats can hold. Check the largest "
@@ -279,15 +295,20 @@ def _assemble(family: Family, arrays: Mapping[str, Values]) -> Any:
         ) from None
 
 
+def _nearly_idle(family: Family) -> Mapping[str, Values]:
+    """The model's arrays with so little load that it is stable, if the kind has such a load."""
+    arrays, load = family.parameters.arrays, family.load
+    return arrays if load is None else arrays | {load: _NEARLY_IDLE * arrays[load]}
+
+
 def _stable_model(family: Family, allow_unstable: bool) -> Any:
     """The model, or None if that is allowed and its only fault is too much load."""
-    arrays = family.parameters.arrays
     try:
-        return _assemble(family, arrays)
+        return _assemble(family, family.parameters.arrays)
     except ModelError:
         if not allow_unstable or family.load is None:
             raise
-    _assemble(family, arrays | {family.load: _NEARLY_IDLE * arrays[family.load]})
+    _assemble(family, _nearly_idle(family))
     return None
 
 

@@ -38,6 +38,10 @@ class RangedCounts:
             if path not in self._positions:
                 raise ModelError(f"{path} has a range, but is not among the paths. Add it there.")
 
+    def largest(self) -> dict[str, Count]:
+        """Each count at the top of its range."""
+        return {path: Count(most, least, most) for path, (least, most) in self._ranges.items()}
+
     def __call__(self, vector: Values) -> tuple[dict[str, Count], Flags]:
         """The counts by path, and whether all are whole and in range. A concrete fault raises."""
         xp, counts = namespace(vector), {}

@@ -10,12 +10,14 @@ would gain nothing. There, and for a network with a `Count`, the plan is made wh
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
+from qjax._core import size_limits
 from qjax._core.arrays import device, is_traced, known
 from qjax._core.pytree import static
 from qjax.loss import _methods, _reduction
@@ -73,3 +75,12 @@ def _padded(
     # `structure` holds the counts too, but leaves them out of its hash. No planner reads a rate.
     net = structure.unflatten([np.ones(counts[-1])] * structure.num_leaves)
     return device(planner(net, *options, padded=True))
+
+
+@size_limits.work_of.register
+def _work(net: Network, method: str) -> int:
+    if method != "exact":
+        # Some 100 steps of the fixed point, each with 20·√capacity terms for each resource.
+        return 2000 * sum(math.isqrt(int(units)) for units in net.capacity if units < math.inf)
+    parts = _reduction.reduce(net).parts
+    return sum(_methods.choose(net, part).cost(part, 1).work for part in parts)

@@ -60,8 +60,8 @@ def sweep(
             paths = [path for path in read if path not in inputs]
         size_limits.require_grid(size, max(len(paths), len(asked)))
         numbers = {path: model_file.value(path, varied) for path in inputs}
-    table = Table(model_file, varied, paths, progress)
-    table.fill()
+        table = Table(model_file, varied, paths, progress)
+        table.fill()
     if asked:
         numbers |= dict(zip(paths, table.values.T, strict=True))
         computed = [expression.evaluate(numbers.__getitem__) for expression in asked.values()]

@@ -18,6 +18,19 @@ if TYPE_CHECKING:
 
 # A file refuses a larger count, which a float could not tell from its neighbours.
 _LARGEST_COUNT = 2.0**53
+# Up to this many points with different counts are solved in turn. That program compiles sooner than
+# a batch, holds one point's tables at a time, and lets each point's loops stop at its own counts.
+_FEW = 5000
+
+
+def _in_turn(
+    program: Callable[[np.ndarray], Any], vectors: np.ndarray, show: Callable[[int, int], Any]
+) -> list[np.ndarray]:
+    outputs = []
+    for done, vector in enumerate(vectors, 1):
+        outputs.append([np.asarray(part) for part in program(vector)])
+        show(done, len(vectors))
+    return [np.stack(parts) for parts in zip(*outputs, strict=True)]
 
 
 class Table:
@@ -49,7 +62,8 @@ class Table:
 
     def fill(self) -> None:
         """Solve every point. One that no batch has solved is solved, or else explained, alone."""
-        _count_groups.serve(self._file, self._counts, np.flatnonzero(self._in_range()), self._run)
+        rows = np.flatnonzero(self._in_range())
+        _count_groups.serve(self._file, self._counts, rows, self._run)
         for k in np.flatnonzero(~self.solved).tolist():
             self._solve_one(k)
             self._done += 1
@@ -81,7 +95,7 @@ class Table:
         return found >= 0, found[found >= 0]
 
     def _run(self, group: Group) -> None:
-        if len(group.rows) == 1 or len(group.fixed) == len(self._points):
+        if len(group.rows) == 1 or len(group.fixed) == len(self._points) or group.too_large:
             return
         try:
             self._solve_batch(group)
@@ -103,9 +117,15 @@ class Table:
             return results.vector[positions], failed, jax.numpy.asarray(results.converged)
 
         vectors = np.stack([self._points[path][group.rows] for path in paths], 1)
-        values, failed, converged = batch(
-            solve, vectors, progress=lambda n, _: self._show(self._done + n)
-        )
+
+        def show(done: int, _: int) -> None:
+            self._show(self._done + done)
+
+        if group.ranges and len(vectors) <= _FEW:
+            program = jax.jit(solve, compiler_options=_count_groups.compiler_options(group))
+            values, failed, converged = _in_turn(program, vectors, show)
+        else:
+            values, failed, converged = batch(solve, vectors, progress=show)
         good = group.rows[~failed]
         self.values[np.ix_(good, present)] = values[~failed]
         self.solved[good], self.converged[good] = True, converged[~failed]
@@ -114,6 +134,8 @@ class Table:
     def _solve_one(self, k: int) -> None:
         try:
             model_file = self._file.with_values({p: x[k].item() for p, x in self._points.items()})
+            # This refuses a model that is too large sooner than the solver, which traces first.
+            model_file.work()
             results = model_file.solve()
         except ModelError as error:
             lead = "not solved" if isinstance(error, TooLargeError) else "unstable or invalid"

@@ -66,13 +66,11 @@ class LossFamily(Family):
             key = "blocking_target"
             target = table.get(key, 1.0)
             parameters.number((*place, key), target, key, [i], listed=False, domain=(0.0, 1.0))
-            parameters.count((*place, "sources"), table.get("sources", math.inf))
+            parameters.count((*place, "sources"), table.get("sources", math.inf), traceable=True)
             for key in _FACTORS:
                 if key in table:
                     parameters.series((*place, key), table[key], f"{key} {i}")
-        sources = [table.get("sources", math.inf) for table in self._services.values()]
-        if min(sources) < math.inf:
-            self._fixed["sources"] = sources
+        self._fixed["sources"] = [each.get("sources", math.inf) for each in self._services.values()]
 
     def _declare_resources(self, listed: bool) -> None:
         rows = {name: k for k, name in enumerate(self._resources)}
@@ -116,7 +114,11 @@ class LossFamily(Family):
             if any(key in table for table in self._services.values())
         }
         fixed = dict(self._fixed)
-        if counts:
+        fixed["sources"] = [
+            counts.get(key_paths.join("services", name, "sources"), own)
+            for name, own in zip(self._services, fixed["sources"], strict=True)
+        ]
+        if self._resources:
             fixed["capacity"] = [
                 counts.get(key_paths.join("resources", name), units)
                 for name, units in self._resources.items()
