@@ -5,6 +5,8 @@ import importlib.metadata
 import os
 import tempfile
 
+import pytest
+
 # Tests compile many small programs and run each once, so optimizing them only costs time.
 _FLAGS = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
@@ -17,3 +19,21 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _CACHE = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _CACHE.name
 atexit.register(_CACHE.cleanup)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the solvers' programs that XLA compiles during the test."""
+    from jax import monitoring
+
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and any(
+            word in fun_name for word in ("solve", "exact", "erlang")
+        ):
+            names.append(fun_name)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    monitoring.unregister_event_duration_listener(listen)

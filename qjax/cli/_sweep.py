@@ -150,6 +150,8 @@ def _number(text: str) -> float:
 
 
 def _values(text: str, whole: bool) -> np.ndarray:
+    if not text.strip():
+        raise ModelError("there are no values. Give a list such as 1,2,4, or LOW:HIGH:COUNT.")
     if ":" not in text:
         return np.array([_number(part) for part in text.split(",")])
     if text.count(":") != 2 and not (whole and text.count(":") == 1):

@@ -36,6 +36,22 @@ def test_a_range_of_counts_takes_each_whole_number_once(qjax, qjax_json):
     assert json.loads(Path("out.json").read_text())["points"] == output["points"]
 
 
+def test_a_grid_has_a_cost_column_and_a_tied_path(qjax):
+    vary = ["--vary", f"{SERVERS}=1:3", "--vary", f"{RATE}=min(5, 7 - {SERVERS})"]
+    of = ["--of", f"cost=10*{SERVERS}", "--of", "stations.db.utilization"]
+    found = rows(qjax("sweep", "queue.toml", *vary, *of))
+    assert [[*row.values()][:3] for row in found] == [
+        ["1", "5", ""],
+        ["2", "5", "20"],
+        ["3", "4", "30"],
+    ]
+    assert list(found[0])[:3] == [SERVERS, RATE, "cost"]
+    assert float(found[2]["stations.db.utilization"]) == pytest.approx(4 * 0.25 / 3)
+    assert "Saved 3 points" in qjax(
+        "sweep", "queue.toml", *vary, *of, "-o", "out.csv", "--plot", "out.svg"
+    )
+
+
 def test_files_are_written_and_no_cell_starts_a_formula(qjax):
     Path("odd.toml").write_text(
         '[classes."=1+1"]\narrival_rate = 2\n[stations."@λ$x$"]\ndemand = 0.25', "utf-8"
@@ -73,6 +89,11 @@ def test_a_full_disk_leaves_the_earlier_file(qjax, monkeypatch):
         ([f"{RATE}=1:2:1e15"], "too large"),
         ([f"{RATE}=5"], "No point has a solution"),
         ([f"{SERVERS}=1:2.5:2"], "whole numbers"),
+        ([f"{SERVERS}=1:2.5"], "whole numbers"),
+        ([f"{SERVERS}=1,2.5"], "cannot be 2.5"),
+        ([f"{SERVERS}=5:1"], "is empty"),
+        ([f"{SERVERS}="], "no values"),
+        ([f"{SERVERS}=1:1e12"], "too large"),
         ([f"{RATE}=1", "--vary", f"{RATE}=2"], "already varied"),
         ([f"{RATE}=1", "-o", "link.csv"], "overwrite the input"),
         ([f"{RATE}=1", "-o", "out.xlsx"], ".csv or .json"),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from qjax import ModelError, files
+from qjax import ModelError, TooLargeError, files
 
 RATE, SERVERS = "classes.api.arrival_rate", "stations.db.servers"
 QUEUE = "classes.api.arrival_rate = 2\nstations.db.demand = 0.25"
@@ -70,3 +70,12 @@ def test_no_other_fault_passes_for_an_overload():
     text = 'classes.api.arrival_rate = 6\nstations.db.service_time = 1\nrouting.db = "db"'
     with pytest.raises(ModelError, match="never leaves"):
         read(text, allow_unstable=True)
+
+
+def test_the_work_follows_the_top_of_a_range_and_needs_no_stable_load():
+    file = read(OVERLOADED, allow_unstable=True)
+    assert file.work({SERVERS: (1, 10)}) < file.work({SERVERS: (1, 1000)}) / 10
+    assert read(LINK).work() < read(LINK).work({"resources.link": (0, 1000)}) / 10
+    assert read(RING).work() is None
+    with pytest.raises(TooLargeError, match=r"^model: The model is too large"):
+        read(LINK).work({"resources.link": (1, 10**13)})

@@ -2,14 +2,12 @@
 
 import math
 
-import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from qjax import ModelError, files, optimize
 from qjax.optimize._fit import prediction
-from qjax.optimize._fit.load_test import measures
 
 CPU, DB = "stations.cpu.demand", "stations.db.demand"
 USERS, X, R = (f"classes.web.{key}" for key in ("population", "throughput", "response_time"))
@@ -149,21 +147,23 @@ def test_like_stations_that_only_throughput_sees_can_trade_places():
     assert optimize.fit(shop(servers=1), data, {CPU: (0.03, 1), DB: None}).unidentifiable == ()
 
 
-def test_all_populations_at_once_match_the_solver_and_the_convolution():
-    stations = {
-        "cpu": {"demand": 40.0, "servers": 64},
-        "unused": {"demand": 0.0},
-        "db": {"service_time": 0.2, "visits": 3},
-        "net": {"demand": 2.0, "servers": math.inf},
+def test_one_program_serves_more_than_a_hundred_sets_of_populations_and_servers(compilations):
+    users, servers = np.arange(1, 31), (1, 2, 3, 5)
+    data = {
+        USERS: np.tile(users, len(servers)),
+        "stations.cpu.servers": np.repeat(servers, len(users)),
+        X: np.concatenate([throughput(users, (0.12, 0.02), (count, 1)) for count in servers]),
     }
-    classes = {"web": {"population": 900, "think_time": 500.0}}
-    file = files.from_document({"classes": classes, "stations": stations})
-    ladder = jax.device_get(jax.jit(measures, static_argnums=1)(file.model, 900))
-    users = np.arange(1, 901)
-    assert ladder[X] == pytest.approx(throughput(users, (40, 0.6), (64, 1), 502), rel=1e-9)
-    solved = file.solve()
-    expected = {path: solved[path] for path in solved.paths if "." in path}
-    assert {path: values[-1] for path, values in ladder.items()} == pytest.approx(expected, 1e-9)
+    found = optimize.fit(shop(), data, [CPU, DB])
+    assert found.parameters == pytest.approx({CPU: 0.12, DB: 0.02}, rel=1e-7)
+    assert len(compilations) == 1
+
+
+def test_a_load_test_of_hundreds_of_users_and_many_servers_is_fitted_exactly():
+    users = np.array([1, 100, 500, 700, 800, 900])
+    data = {USERS: users, X: throughput(users, (40, 0.6), (64, 1), 500)}
+    found = optimize.fit(shop(30.0, 0.5, 64, 500.0), data, [CPU, DB], starts=1)
+    assert found.parameters == pytest.approx({CPU: 40, DB: 0.6}, rel=1e-7)
 
 
 def test_a_loss_link_is_fitted_across_capacities():

@@ -9,10 +9,11 @@ import pytest
 
 import qjax
 from qjax import files
-from qjax.optimize import _sweep
-from qjax.optimize._sweep import sweep
+from qjax.optimize import sweep
+from qjax.optimize._sweep import table
 
 RATE, DEMAND, TIME = "classes.api.arrival_rate", "stations.db.demand", "classes.api.response_time"
+SERVERS = "stations.db.servers"
 QUEUE = files.from_document(
     {"classes": {"api": {"arrival_rate": 2}}, "stations": {"db": {"demand": 0.25}}}
 )
@@ -26,7 +27,7 @@ def batches(monkeypatch):
         sizes.append(len(rows))
         return qjax.batch(function, rows, **options)
 
-    monkeypatch.setattr(_sweep, "batch", counted)
+    monkeypatch.setattr(table, "batch", counted)
     return sizes
 
 
@@ -50,7 +51,11 @@ def test_a_grid_matches_the_formula_and_goes_on_past_bad_points(batches):
     assert (rows[3][RATE], rows[3][TIME], found.to_dict()["points"][3][TIME]) == ("5", "", None)
 
 
-def test_each_set_of_counts_is_one_batch_wherever_it_stands_in_the_grid(batches):
+@pytest.mark.parametrize(("few", "sizes"), [(6, []), (5, [6])])
+def test_capacities_and_rates_share_a_program_in_turn_or_in_a_batch(
+    batches, compilations, monkeypatch, few, sizes
+):
+    monkeypatch.setattr(table, "_FEW", few)
     link = {"arrival_rate": 1, "service_rate": 1, "uses": {"link": 1}}
     file = files.from_document({"kind": "loss", "resources": {"link": 2}, "services": {"a": link}})
     grid = {"services.a.arrival_rate": [0.5, 1, 4], "resources.link": [1, 3]}
@@ -61,7 +66,7 @@ def test_each_set_of_counts_is_one_batch_wherever_it_stands_in_the_grid(batches)
 
     expected = [[erlang(load, n) for n in (1, 3)] for load in (0.5, 1, 4)]
     np.testing.assert_allclose(found["services.a.blocking"], expected)
-    assert batches == [3, 3]
+    assert (batches, len(compilations)) == (sizes, 1)
 
 
 def test_counts_at_which_the_files_own_rate_is_unstable_still_go_in_a_batch(batches):
@@ -116,6 +121,23 @@ def test_an_approximation_says_so_in_every_row():
     assert found.to_dict()["approximate"] is True
 
 
+def test_columns_are_arithmetic_over_results_parameters_and_counts():
+    of = [f"cost = 3*{SERVERS} + 1/{DEMAND}", f"-1000 * {TIME}", DEMAND]
+    found = sweep(QUEUE, {RATE: [2, 6], SERVERS: [1, 2]}, of=of)
+    assert found.results == ("cost", f"(-1000 * {TIME})", DEMAND)
+    np.testing.assert_allclose(found["cost"], [[7, 10], [np.nan, 10]])
+    # The response time of M/M/2 is 1/(μ(1 − ρ²)).
+    expected = [[500, 250 / (1 - 0.25**2)], [np.nan, 250 / (1 - 0.75**2)]]
+    np.testing.assert_allclose(-found[of[1]], expected)
+
+
+def test_an_expression_ties_a_path_to_the_others():
+    found = sweep(QUEUE, {DEMAND: f"0.5 / {RATE}", RATE: [1, 2, 5]}, of=TIME)
+    np.testing.assert_allclose(found[TIME], [1, 0.5, 0.2])
+    assert (list(found.grid), found[DEMAND].tolist()) == ([RATE], [0.5, 0.25, 0.1])
+    assert found.to_csv().startswith(f"{RATE},{DEMAND},{TIME},status\n1,0.5,")
+
+
 @pytest.mark.parametrize(
     ("grid", "of", "words"),
     [
@@ -127,11 +149,22 @@ def test_an_approximation_says_so_in_every_row():
         ({RATE: [math.nan]}, None, "NaN"),
         ({RATE: "fast"}, None, "not a number"),
         ({"stations.db.servers": [1.5]}, None, "is a count"),
-        ({RATE: [1]}, DEMAND, "not a result"),
+        ({RATE: [1]}, "classes.api.respons_time", f"Did you mean {TIME}"),
+        ({RATE: [1]}, RATE, "already has a column"),
+        ({RATE: [1]}, f"{TIME} <= 1", "a comparison"),
+        ({RATE: [1]}, "__import__('os').getcwd()", "not a function"),
+        ({RATE: [1]}, ["a=1", "a=2"], "Two columns are named a"),
+        ({RATE: [1]}, "status=1", "Choose another name"),
+        ({RATE: [1]}, [3], "not a path"),
+        ({RATE: f"2 * {DEMAND}"}, None, "Give one of them a list"),
+        ({RATE: [1], DEMAND: TIME}, None, "is a result"),
+        ({RATE: [1], DEMAND: f"2 * {DEMAND}"}, None, "not yet known"),
+        ({RATE: [1], DEMAND: f"sqrt(-{RATE})"}, None, f"gives nan where {RATE} is 1"),
+        ({RATE: [2, 3], SERVERS: f"{RATE} / 2"}, None, f"gives 1.5 where {RATE} is 3"),
+        ({SERVERS: range(5, 1)}, None, "one or more"),
         ({RATE: [1]}, [], "of is empty"),
         ({RATE: range(10**4), DEMAND: range(10**4)}, None, "100,000,000 points"),
         ({RATE: range(10**30)}, None, "too large"),
-        ({"stations.db.servers": range(1, 1000)}, None, "999 sets of counts"),
     ],
 )
 def test_a_bad_grid_is_refused(grid, of, words):

@@ -13,7 +13,7 @@ from qjax.optimize._goal import vocabulary
 if TYPE_CHECKING:
     from qjax.files import ModelFile
 
-_NAMED = re.compile(rf"\s*({key_paths.PLAIN_WORD.pattern})\s*=(?!=)(.*)", re.S)
+_NAMED = re.compile(rf"\s*(?P<name>{key_paths.PLAIN_WORD.pattern})\s*=(?!=)(?P<rest>.*)", re.S)
 
 
 def header(text: str) -> str:
@@ -49,9 +49,9 @@ def _column(model_file: "ModelFile", text: str, known: Collection[str]) -> tuple
         path = key_paths.find(text, known, "a result")
         return path, Expression(path, (path,))
     if named := _NAMED.fullmatch(key_paths.composed(text)):
-        name = named[1]
+        name = named["name"]
         if name in known or name == "status":
             raise ModelError(f"{name} already means something else here. Choose another name.")
-        return name, vocabulary(model_file).expression(named[2].strip(), f"The column {name}")
+        return name, vocabulary(model_file).expression(named["rest"].strip(), f"The column {name}")
     expression = vocabulary(model_file).expression(text, "The column to keep")
     return header(expression.text), expression

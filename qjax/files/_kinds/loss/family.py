@@ -150,7 +150,9 @@ class LossFamily(Family):
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:
         net, revenue = self._split(model)
         solution = host(loss.solve(net, **options))
-        units = [each.value if isinstance(each, Count) else each for each in net.capacity]
+        # Where a capacity has a range, `net.capacity` holds the top of it and not the value.
+        ranged = (net._counts or {}).get("capacity", [None] * len(net.capacity))
+        units = [n if c is None else c.value for n, c in zip(net.capacity, ranged, strict=True)]
         utilization = ratio(solution.occupancy, namespace(units).asarray(units, float))
         blocks = [getattr(solution, key) for key in _MEASURES]
         earned = (revenue * solution.throughput).sum()
