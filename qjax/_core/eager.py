@@ -18,6 +18,7 @@ _QUICK_COMPILE = (
     if jaxlib.__version__.startswith("0.10.")
     else None
 )
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -36,14 +37,17 @@ def is_eager(tree: Any) -> bool:
     return known(tree) is not None and not is_traced(jax.lax.stop_gradient(np.zeros(())))
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` that compiles sooner in a plain call.
+def quick_jit(
+    function: Callable[..., Any], *, optimized: bool = True, **options: Any
+) -> Callable[..., Any]:
+    """`jax.jit` that compiles sooner in a plain call, and sooner still if not `optimized`.
 
     JAX takes compiler options only for an outermost program. That rules out `grad` too, which
     records the linear part of the call.
     """
     nested = jax.jit(function, **options)
-    outermost = jax.jit(function, compiler_options=_QUICK_COMPILE, **options)
+    quick = _QUICK_COMPILE if optimized else {**(_QUICK_COMPILE or {}), **_UNOPTIMIZED}
+    outermost = jax.jit(function, compiler_options=quick, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

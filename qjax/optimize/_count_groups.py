@@ -13,7 +13,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def serve(
         counts: each row's values, by path.
         run: if it refuses a group that has ranges, it gets smaller groups in its place. A group
             that is `too_large` has no row that can be solved.
-        passes: about how many times each row will be solved.
+        passes: about how many solves' worth of work each row will take.
     """
     planner = _Planner(model_file, counts, passes)
     waiting, total = [], 0.0
@@ -97,12 +97,10 @@ def serve(
             waiting += [each for part in parts[::-1] for each in planner.groups(part)]
 
 
-def compiler_options(group: Group, passes: int = 1) -> dict[str, Any]:
-    """Options of `jax.jit` that leave a program unoptimized, if it will run only briefly."""
-    brief = 0 < passes * group.work <= _BRIEF
-    if not brief or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
-        return {}
-    return {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+def repays_optimizing(group: Group, passes: int = 1) -> bool:
+    """Whether a group's program runs long enough for that, or the user has chosen a level."""
+    brief = bool(group.ranges) and 0 < passes * group.work <= _BRIEF
+    return not brief or "optimization_level" in os.environ.get("XLA_FLAGS", "")
 
 
 class _Planner:

@@ -11,11 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import key_paths
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError, naming
 from qjax.files import ModelFile
 from qjax.optimize import _count_groups
 from qjax.optimize._count_groups import Group
 from qjax.optimize._fit.experiments import Experiments
+
+# The settings that one call of a program has room for.
+_ROOM = 32
+# About how many times a search from one start asks for a prediction.
+_PREDICTIONS = 20
 
 
 class Prediction(NamedTuple):
@@ -35,6 +41,7 @@ class _ProgramKey:
     paths: tuple[str, ...]
     results: tuple[str, ...]
     ranges: tuple[tuple[str, tuple[int, int]], ...]
+    optimized: bool
 
 
 def _key(holder: Any, name: str) -> Any:
@@ -61,7 +68,10 @@ def _structure(model_file: ModelFile, paths: Sequence[str]) -> Hashable:
 
 @functools.lru_cache(maxsize=256)
 def _program(key: _ProgramKey) -> Callable[..., Any]:
-    """From the varied values and a row's other numbers to Jacobian, values and `converged`."""
+    """From the varied values and the first `used` settings to values, Jacobians and `converged`.
+
+    It is a loop, since `vmap` would compile for longer and hold the tables of all rows at once.
+    """
     model_file = key.model_file
     build = model_file.builder(key.paths, ranges=dict(key.ranges))
     positions = np.array([*map(model_file.result_paths.index, key.results)])
@@ -71,14 +81,27 @@ def _program(key: _ProgramKey) -> Callable[..., Any]:
         values = results.vector[positions]
         return values, (values, results.converged)
 
-    return jax.jit(jax.jacfwd(solve, has_aux=True))
+    def solve_each(x: jax.Array, settings: jax.Array, used: jax.Array) -> Any:
+        def fill(k: jax.Array, so_far: Any) -> Any:
+            jacobian, (values, converged) = jax.jacfwd(solve, has_aux=True)(x, settings[k])
+            return so_far[0].at[k].set(values), so_far[1].at[k].set(jacobian), so_far[2] & converged
+
+        shape = _ROOM, len(positions)
+        empty = jnp.zeros(shape), jnp.zeros((*shape, len(x))), np.True_
+        return jax.lax.fori_loop(0, used, fill, empty)
+
+    return quick_jit(solve_each, optimized=key.optimized)
 
 
 class _Call(NamedTuple):
-    """One call of a program, and the cells of the table that read its output."""
+    """One call of a program, and the cells of the table that read its output.
+
+    Row `rows[k]` of the table has the setting `settings[places[k]]`. Repeated rows share one.
+    """
 
     program: Callable[..., Any]
-    setting: np.ndarray
+    settings: np.ndarray
+    places: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
 
@@ -86,24 +109,28 @@ class _Call(NamedTuple):
 class Predictor:
     """The model's value of every measurement, as a function of the parameters at `varied`."""
 
-    def __init__(self, model_file: ModelFile, varied: Sequence[str], data: Experiments) -> None:
+    def __init__(
+        self, model_file: ModelFile, varied: Sequence[str], data: Experiments, starts: int
+    ) -> None:
         self._file, self._varied, self._data = model_file, list(varied), data
+        # Each derivative costs about two solves.
+        self._passes = starts * _PREDICTIONS * 2 * (1 + len(varied))
         self._calls: list[_Call] = []
 
     def compile(self, x: np.ndarray, progress: Callable[[str], Any]) -> None:
-        """Find the programs that serve the rows, and run each once. This comes before any call."""
+        """Find the programs that serve the rows, and compile each. This comes before any call."""
         settings, total = self._data.settings, len(self._data.rows)
 
         def add(group: Group) -> None:
             done = sum(len(call.rows) for call in self._calls)
             progress(f"compiling the model, {done:,} of {total:,} rows done")
             calls = self._calls_of(group)
-            with naming(self._file.source):
-                calls[0].program(x, calls[0].setting)
+            with self._placing(group.rows[0]) if group.too_large else naming(self._file.source):
+                calls[0].program(x, calls[0].settings, 0)
             self._calls += calls
 
         counts = {path: values for path, values in settings.items() if self._file.is_count(path)}
-        _count_groups.serve(self._file, counts, np.arange(total), add)
+        _count_groups.serve(self._file, counts, np.arange(total), add, self._passes)
 
     def _calls_of(self, group: Group) -> list[_Call]:
         data = self._data
@@ -120,11 +147,15 @@ class Predictor:
         settings = {path: x for path, x in data.settings.items() if path not in group.fixed}
         paths, ranges = (*self._varied, *settings), tuple(group.ranges.items())
         structure = _structure(model_file, paths)
-        program = _program(_ProgramKey(model_file, structure, paths, results, ranges))
-        return [
-            _Call(program, np.array([x[rows[0]] for x in settings.values()], float), rows, columns)
-            for rows in _count_groups.alike(group.rows, list(settings.values()))
-        ]
+        optimized = _count_groups.repays_optimizing(group, self._passes)
+        program = _program(_ProgramKey(model_file, structure, paths, results, ranges, optimized))
+        repeats, calls = _count_groups.alike(group.rows, list(settings.values())), []
+        for first in range(0, len(repeats), _ROOM):
+            part, table = repeats[first : first + _ROOM], np.zeros((_ROOM, len(settings)))
+            table[: len(part)] = [[x[rows[0]] for x in settings.values()] for rows in part]
+            places = np.repeat(np.arange(len(part)), [*map(len, part)])
+            calls.append(_Call(program, table, places, np.concatenate(part), columns))
+        return calls
 
     @contextlib.contextmanager
     def _placing(self, row: int) -> Iterator[None]:
@@ -144,10 +175,11 @@ class Predictor:
         """NaN marks a row whose model is unstable at x."""
         values = np.full(self._data.measured.shape, np.nan)
         jacobian, accurate = np.zeros((*values.shape, len(x))), True
-        outputs = [call.program(x, call.setting) for call in self._calls]
-        for call, (derivatives, (value, converged)) in zip(self._calls, outputs, strict=True):
+        outputs = [call.program(x, call.settings, int(call.places[-1]) + 1) for call in self._calls]
+        for call, (value, derivatives, converged) in zip(self._calls, outputs, strict=True):
             cells = np.ix_(call.rows, call.columns)
-            values[cells], jacobian[cells] = np.asarray(value), np.asarray(derivatives)
+            values[cells] = np.asarray(value)[call.places]
+            jacobian[cells] = np.asarray(derivatives)[call.places]
             accurate &= bool(converged)
         return Prediction(values, jacobian, accurate)
 

@@ -54,7 +54,7 @@ def run(
                 f"{data.source}: {path} is set by a column, so it cannot be fitted too. Ignore "
                 "the column, or do not vary it."
             )
-    predictor = Predictor(model_file, paths, data)
+    predictor = Predictor(model_file, paths, data, starts)
     predictor.compile(space.start, progress)
     squares = LeastSquares(predictor, data.measured, space)
     ends = _search(squares, space, starts, max_steps, progress)

@@ -8,6 +8,7 @@ import numpy as np
 
 from qjax._core import validate
 from qjax._core.batching import batch
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError, TooLargeError
 from qjax._core.wording import qualifiers
 from qjax.optimize import _count_groups
@@ -122,7 +123,7 @@ class Table:
             self._show(self._done + done)
 
         if group.ranges and len(vectors) <= _FEW:
-            program = jax.jit(solve, compiler_options=_count_groups.compiler_options(group))
+            program = quick_jit(solve, optimized=_count_groups.repays_optimizing(group))
             values, failed, converged = _in_turn(program, vectors, show)
         else:
             values, failed, converged = batch(solve, vectors, progress=show)
