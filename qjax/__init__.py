@@ -19,13 +19,13 @@ if (
 import jax
 
 from qjax._core.batching import batch
-from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, TooLargeError, UnstableError
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
-__all__ = ["ModelError", "TooLargeError", "batch", "load"]
+__all__ = ["ModelError", "TooLargeError", "UnstableError", "batch", "load"]
 
 _SUBPACKAGES = (
     "bcmp",

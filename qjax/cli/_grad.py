@@ -1,4 +1,7 @@
-"""`qjax grad`: which parameters a result depends on most."""
+"""`qjax grad`: which parameters and counts a result depends on most."""
+
+import dataclasses
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,6 +14,14 @@ from qjax._core.wording import (
 )
 from qjax.cli import _options, _output
 
+if TYPE_CHECKING:
+    from qjax.files import ModelFile
+    from qjax.optimize import Increment, Sensitivity
+
+# Each count takes a solve, where one pass gives every derivative. Past this many, they must be
+# asked for.
+_MOST_COUNTS = 100
+
 
 @click.command()
 @_options.file
@@ -20,16 +31,32 @@ from qjax.cli import _options, _output
     metavar="PATH",
     help="A result's path, as in the output of solve --json, or arithmetic over paths.",
 )
-@click.option("--top", type=click.IntRange(min=1), metavar="N", help="Keep only the first N.")
+@click.option(
+    "--top", type=click.IntRange(min=1), metavar="N", help="Keep only the first N of each table."
+)
+@click.option(
+    "--counts/--no-counts",
+    default=None,
+    help="Whether to solve for one more of each count. By default, if there are at most "
+    f"{_MOST_COUNTS}.",
+)
 @_options.settings
 @_options.as_json
 def command(
-    file: str, of: str, top: int | None, settings: _options.Settings, as_json: bool
+    file: str,
+    of: str,
+    top: int | None,
+    counts: bool | None,
+    settings: _options.Settings,
+    as_json: bool,
 ) -> None:
-    """Rank the parameters of FILE by their effect on a result.
+    """Rank the parameters and counts of FILE by their effect on a result.
 
     Prints the derivative in every parameter and its elasticity: the percentage by which the
     result changes when the parameter rises by 1%. The largest elasticity comes first.
+
+    Counts have no derivative. A second table gives the result with one more server, user or unit
+    of capacity.
 
     \b
     Examples:
@@ -38,11 +65,17 @@ def command(
     """
     from qjax import optimize
 
-    with _output.progress("Differentiating"):
+    with _output.progress("Differentiating") as show:
         model_file = _options.read(file, settings)
         found = optimize.sensitivity(model_file, of)
-    shown = list(found.gradient)[:top]
+        too_many = counts is None and len(model_file.counts) > _MOST_COUNTS
+        increments = None
+        if found.converged and counts is not False and not too_many:
+            show("one more of each count, which --no-counts skips")
+            increments = optimize.one_more(model_file, of)
     if as_json:
+        shown, first = list(found.gradient)[:top], list((increments or {}).items())[:top]
+        one_more = {path: dataclasses.asdict(each) for path, each in first}
         _output.document(
             {
                 "of": found.of,
@@ -50,26 +83,51 @@ def command(
                 "converged": found.converged,
                 "gradient": {path: found.gradient[path] for path in shown},
                 "elasticity": {path: found.elasticity[path] for path in shown},
+                "one_more": None if increments is None else one_more,
                 **approximation_keys(model_file.approximation),
             }
         )
     else:
         _output.say(f"{found.of} = {number(found.value)}")
-        _output.say()
-        _output.table(
-            ["parameter", "value", "derivative", "elasticity"],
-            [(p, model_file.parameters[p], found.gradient[p], found.elasticity[p]) for p in shown],
-        )
-        remarks = [
-            "Elasticity: the % change in the result when the parameter rises by 1%."
-            if found.value
-            else "The result is 0, so it has no elasticities. The largest derivative comes first."
-        ]
-        if any(exact and set(row) & set(shown) for row, exact in model_file.simplices):
-            remarks.append("In a row of probabilities that sums to 1, the others give way.")
-        if hidden := len(found.gradient) - len(shown):
-            remarks.append(f"--top leaves out {plural(hidden, 'parameter')}.")
+        remarks = _print_derivatives(model_file, found, top) + _print_counts(increments or {}, top)
+        if too_many:
+            remarks.append("--counts adds the effect of one more of each count, at a solve each.")
         remarks += approximation_notes(model_file.approximation)
         _output.remarks(remarks if found.converged else [*remarks, NOT_CONVERGED])
     if not found.converged:
         raise click.exceptions.Exit(1)
+
+
+def _print_derivatives(model_file: "ModelFile", found: "Sensitivity", top: int | None) -> list[str]:
+    """Print the table, and return the remarks on it."""
+    shown, parameters = list(found.gradient)[:top], model_file.parameters
+    _output.say()
+    _output.table(
+        ["parameter", "value", "derivative", "elasticity"],
+        [(p, parameters[p], found.gradient[p], found.elasticity[p]) for p in shown],
+    )
+    remarks = [
+        "Elasticity: the % change in the result when the parameter rises by 1%."
+        if found.value
+        else "The result is 0, so it has no elasticities. The largest derivative comes first."
+    ]
+    if any(exact and set(row) & set(shown) for row, exact in model_file.simplices):
+        remarks.append("In a row of probabilities that sums to 1, the others give way.")
+    if hidden := len(found.gradient) - len(shown):
+        remarks.append(f"--top leaves out {plural(hidden, 'parameter')}.")
+    return remarks
+
+
+def _print_counts(increments: dict[str, "Increment"], top: int | None) -> list[str]:
+    """Print the table, if it has a row, and return the remarks on it."""
+    shown = list(increments.items())[:top]
+    if shown:
+        _output.say()
+        _output.table(
+            ["count", "value", "result with one more", "change"],
+            [(path, each.count, each.value, each.change) for path, each in shown],
+        )
+    remarks = [f"With {p} = {each.count + 1}: {each.reason}" for p, each in shown if each.reason]
+    if hidden := len(increments) - len(shown):
+        remarks.append(f"--top leaves out {plural(hidden, 'count')}.")
+    return remarks

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qjax._core.wording import approximation_notes, constraint_state, number, plural
-from qjax.cli import _destination, _options, _output
+from qjax.cli import _destination, _effort, _options, _output
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
@@ -66,9 +66,12 @@ def command(
     if output is not None:
         _destination.require("-o", output, (".toml", ".json"), file)
     with _output.progress("Optimizing") as show:
-        model_file = _options.read(file, settings)
+        model_file = _options.read(file, settings, many_solves=True)
         varied = model_file.optimize.vary if model_file.optimize else {}
         unit = "design" if any(map(model_file.is_count, varied)) else "step"
+        if unit == "step":
+            # Only a search in counts makes the thousands of solves that repay optimized code.
+            _effort.suit(model_file)
         best = optimize.run(
             model_file,
             tolerance=tolerance,

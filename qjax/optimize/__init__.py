@@ -3,6 +3,7 @@
 from qjax._descent import Result, Simplex, Terms, maximize, minimize
 from qjax.optimize._fit import fit
 from qjax.optimize._fit.result import Fit
+from qjax.optimize._one_more import Increment, one_more
 from qjax.optimize._optimum import Constraint, Optimum
 from qjax.optimize._run import run
 from qjax.optimize._sensitivity import Sensitivity, sensitivity
@@ -13,6 +14,7 @@ from qjax.optimize._sweep.result import Sweep
 __all__ = [
     "Constraint",
     "Fit",
+    "Increment",
     "Optimum",
     "Result",
     "Sensitivity",
@@ -25,6 +27,7 @@ __all__ = [
     "maximize_counts",
     "minimize",
     "minimize_counts",
+    "one_more",
     "run",
     "sensitivity",
     "sweep",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +14,11 @@ from qjax.optimize._goal import vocabulary
 if TYPE_CHECKING:
     from qjax.files import ModelFile
 
+# A derivative may be noise if its elasticity is below this, or this far below the largest.
+_SUSPECT = 1e-11
+# Parameters move by up to this share to test it. Rules on their sums and equality allow more.
+_NUDGE, _TRIES = 2e-13, 6
+
 
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
@@ -21,7 +27,7 @@ class Sensitivity:
     Attributes:
         of: the quantity, as an expression.
         value: its value y.
-        gradient: ∂y/∂x by the path of each parameter x.
+        gradient: ∂y/∂x by the path of each parameter x. Rounding noise is given as 0.
         elasticity: (x/y)·∂y/∂x by path. It is None if y is 0, and the order is then by |∂y/∂x|.
         converged: whether the model's solver reached its accuracy.
     """
@@ -57,12 +63,21 @@ def sensitivity(model_file: "ModelFile", of: str) -> Sensitivity:
             return expression.evaluate(numbers.__getitem__), converged
 
         both = jax.jit(jax.value_and_grad(quantity, has_aux=True))
-        (value, converged), partials = jax.device_get(both(np.array([*parameters.values()], float)))
-        value, gradient = float(value), dict(zip(parameters, partials.tolist(), strict=True))
-        _require_finite(model_file, expression.text, value, gradient)
-    for row, exact in model_file.simplices:
-        if exact:
-            gradient |= _against_the_rest(row, parameters, gradient)
+
+        def differentiate(vector: np.ndarray) -> tuple[float, bool, np.ndarray]:
+            (value, converged), partials = jax.device_get(both(vector))
+            gradient = dict(zip(parameters, partials.tolist(), strict=True))
+            for row, exact in model_file.simplices:
+                if exact:
+                    gradient |= _against_the_rest(row, parameters, gradient)
+            return float(value), bool(converged), np.array([*gradient.values()])
+
+        x = np.array([*parameters.values()], float)
+        with np.errstate(all="ignore"):
+            value, converged, partials = differentiate(x)
+            _require_finite(model_file, expression.text, value, partials)
+            noise = _noise(lambda near: differentiate(near)[2], x, value, partials)
+    gradient = dict(zip(parameters, np.where(noise, 0.0, partials).tolist(), strict=True))
     weight = {
         p: parameters[p] * partial / value if value else partial for p, partial in gradient.items()
     }
@@ -73,13 +88,35 @@ def sensitivity(model_file: "ModelFile", of: str) -> Sensitivity:
         value=value,
         gradient={path: gradient[path] for path in order},
         elasticity={path: weight[path] if value else None for path in order},
-        converged=bool(converged),
+        converged=converged,
     )
 
 
-def _require_finite(
-    model_file: "ModelFile", text: str, value: float, gradient: dict[str, float]
-) -> None:
+def _noise(
+    differentiate: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    value: float,
+    partials: np.ndarray,
+) -> np.ndarray:
+    """Which derivatives are only what rounding leaves of terms that cancel.
+
+    Being small does not tell: a true derivative can be 1e-30. But a true one keeps its leading
+    digits when the parameters change in their last ones, and noise does not. Noise takes few
+    values, so it can come up again by chance, and gets several tries.
+    """
+    # A parameter of 0 has no size of its own.
+    effects = abs(partials) * np.where(x != 0, abs(x), abs(x[x != 0]).min(initial=1.0))
+    suspect = (partials != 0) & (effects <= _SUSPECT * effects.max(initial=abs(value)))
+    noise, random = np.zeros(len(x), bool), np.random.default_rng(0)
+    for _ in range(_TRIES):
+        if (noise == suspect).all():
+            break
+        again = differentiate(x * (1 - _NUDGE * random.random(len(x))))
+        noise |= suspect & (abs(again - partials) > 0.1 * abs(partials))
+    return noise
+
+
+def _require_finite(model_file: "ModelFile", text: str, value: float, partials: np.ndarray) -> None:
     if not math.isfinite(value):
         # A traced solve can only give NaN. A concrete one raises the reason, if it is the model.
         model_file.solve()
@@ -87,7 +124,7 @@ def _require_finite(
             f"{text} has no finite value in this model. Look for a division by 0, an overflow, "
             "or a log or root of a number that is not positive."
         )
-    if not all(map(math.isfinite, gradient.values())):
+    if not np.isfinite(partials).all():
         raise ModelError(
             f"{text} has no finite derivative in this model. Look for a root or a power of "
             "something that is 0, and move that away from 0."

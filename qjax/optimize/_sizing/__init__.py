@@ -13,5 +13,5 @@ on a constraint that needs no solve.
   design, whose objective may shorten it.
 - `verdict` says what has been shown.
 
-For files, `intervals` gives the bounds and `solver` solves many designs with one program.
+For files, `intervals` gives the bounds.
 """

@@ -1,22 +1,21 @@
 """The designs of an `[optimize]` table that varies counts."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.errors import ModelError, UnstableError
+from qjax._core.errors import ModelError, TooLargeError, UnstableError
 from qjax._descent import NoStartError, Result, Series
 from qjax.optimize._goal import Goal, at_most, simplices
 from qjax.optimize._optimum import Optimum
 from qjax.optimize._sizing import intervals
 from qjax.optimize._sizing.intervals import Interval
 from qjax.optimize._sizing.search import search
-from qjax.optimize._sizing.solver import BATCH, Solver
 from qjax.optimize._sizing.space import (
     DESCENTS,
     Design,
@@ -28,6 +27,7 @@ from qjax.optimize._sizing.space import (
     rounded,
 )
 from qjax.optimize._sizing.verdict import verdict
+from qjax.optimize._solver import BATCH, Solver, without_source
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile, OptimizeTable
@@ -124,10 +124,28 @@ class _FileSpace(Space):
         # Whatever is wrong with the expressions is not the fault of one design.
         model_file.evaluator(self.reals, goal.paths)
         self.sizes = self._limits()
+        self._solver = Solver(model_file, self._ranges, goal.paths, list(self.reals))
+        if refusal := self._solver.too_large or self._largest_refused():
+            raise TooLargeError(
+                f"optimize.vary: the ranges are too large to search. Lower their upper ends. With "
+                f"{self.describe(tuple(self.most))}: {refusal}"
+            )
 
-    @functools.cached_property
-    def _solver(self) -> Solver:
-        return Solver(self._file, self._ranges, self._goal.paths, list(self.reals))
+    def _largest_refused(self) -> ModelError | None:
+        """Where each design is a file of its own, tracing the largest tells if it would fit."""
+        if self._solver.evaluate is None:
+            try:
+                largest = self._with_counts(self.most)
+                evaluate = largest.evaluator(largest.parameters, self._goal.paths)
+                jax.eval_shape(evaluate, np.array([*largest.parameters.values()]))
+            except TooLargeError as refusal:
+                return without_source(self._file, refusal)
+            except ModelError:
+                pass
+        return None
+
+    def _with_counts(self, design: Design | np.ndarray) -> "ModelFile":
+        return self._file.with_values(dict(zip(self.names, design, strict=True)))
 
     def _refuse_strict_comparisons(self) -> None:
         """Between real numbers `<` may stand for `<=`. Between counts that changes the answer."""
@@ -210,19 +228,20 @@ class _Counts(_FileSpace):
 
     def _skip_unstable(self) -> None:
         """Raise `least` to what stability takes. If no design is stable, keep only the largest."""
-        for _ in self.names:
-            with contextlib.suppress(ModelError):
-                try:
-                    _ = self._file.with_values(dict(zip(self.names, self.least, strict=True))).model
-                except UnstableError as refusal:
-                    if refusal.needs is None:
-                        return
-                    path, needed = refusal.needs
-                    if path in self._ranges and needed <= self._ranges[path][1]:
-                        self.least[self.names.index(path)] = needed
-                        continue
-                    self.least = self.most
-            return
+        while needs := self._needs():
+            path, needed = needs
+            if path not in self._ranges or needed > self._ranges[path][1]:
+                self.least = self.most
+                return
+            self.least[self.names.index(path)] = needed
+
+    def _needs(self) -> tuple[str, int] | None:
+        """A count that the smallest design has too few of to be stable, and how many it takes."""
+        try:
+            _ = self._with_counts(self.least).model
+        except ModelError as refusal:
+            return refusal.needs if isinstance(refusal, UnstableError) else None
+        return None
 
     def attempt(self, designs: list[Design]) -> list[Trial]:
         values, refusals = self._solve(np.array(designs))
@@ -279,8 +298,7 @@ class _CountsAndReals(_FileSpace):
     def _descend(self, design: Design) -> Result:
         if self._shared is not None:
             return self._shared(np.array(design, float))
-        changed = self._file.with_values(dict(zip(self.names, design, strict=True)))
-        evaluate = changed.evaluator(self.reals, self._goal.paths)
+        evaluate = self._with_counts(design).evaluator(self.reals, self._goal.paths)
         return self._series(lambda x: self._goal.terms(evaluate(x)[0], self.sizes))()
 
     def attempt(self, designs: list[Design]) -> list[Trial]:
@@ -292,8 +310,7 @@ class _CountsAndReals(_FileSpace):
         except NoStartError:
             result = None
         except ModelError as refusal:
-            refusal.args = (str(refusal).removeprefix(f"{self._file.source}: "),)
-            return refused(design, refusal)
+            return refused(design, without_source(self._file, refusal))
         reals = self.nearest_reals if result is None else result.x
         values, refusals = self._solve(np.array([[*design, *reals]]))
         if refusals:

@@ -1,5 +1,6 @@
 """The best whole numbers for a Python function."""
 
+import abc
 import dataclasses
 import functools
 import math
@@ -230,8 +231,9 @@ class _FunctionSpace(Space):
     def attempt(self, designs: list[Design]) -> list[Trial]:
         return list(map(self._attempt, designs))
 
+    @abc.abstractmethod
     def _attempt(self, design: Design) -> Trial:
-        raise NotImplementedError
+        """Try one design."""
 
 
 class _Counts(_FunctionSpace):

@@ -1,13 +1,12 @@
 """Results of a file at many values of its counts, from one compiled program where it can be."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, TooLargeError
 from qjax._core.wording import NOT_CONVERGED_HERE
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ class Solver:
     Attributes:
         evaluate: the file's traceable evaluator of one row, or None if it has none. Each row is
             then a file of its own.
+        too_large: the refusal, if there is none because the ranges would not fit.
         footprint: the bytes that the compiled program needs for one row.
     """
 
@@ -44,11 +44,17 @@ class Solver:
         # The evaluator makes even a count NaN if the model has no solution, so one tells of that.
         self._outputs = list(dict.fromkeys([self._paths[0], *outputs]))
         self.evaluate: Callable[[Any], Any] | None = None
+        self.too_large: ModelError | None = None
         self.footprint = 0
-        # Some counts cannot be traced, and a range may be too large though most designs are not.
-        with contextlib.suppress(ModelError):
+        try:
             evaluate = model_file.evaluator(self._paths, self._outputs, ranges=ranges)
             self._program = self._compile(evaluate)
+        except TooLargeError as refusal:
+            self.too_large = without_source(model_file, refusal)
+        except ModelError:
+            # A count that fixes the structure of the model cannot be traced.
+            pass
+        else:
             needs = self._program.memory_analysis()
             self.evaluate, self.footprint = evaluate, needs.temp_size_in_bytes if needs else 0
 
@@ -66,6 +72,7 @@ class Solver:
         return jax.jit(solve).lower(np.zeros((BATCH, len(self._paths))), np.int64(0)).compile()
 
     def __call__(self, rows: np.ndarray) -> Solved:
+        # The last column says whether the model's solver converged.
         table = np.full((len(rows), len(self._outputs) + 1), np.nan)
         if self.evaluate is not None:
             for first in range(0, len(rows), BATCH):
@@ -82,12 +89,18 @@ class Solver:
                 if not table[k, -1]:
                     raise ModelError(NOT_CONVERGED_HERE)
             except ModelError as refusal:
-                refusal.args = (str(refusal).removeprefix(f"{self._file.source}: "),)
-                refusals[k], table[k] = refusal, np.nan
+                refusals[k], table[k] = without_source(self._file, refusal), np.nan
         return Solved(dict(zip(self._outputs, table.T, strict=False)), refusals)
 
     def _solve_alone(self, row: np.ndarray) -> list[Any]:
         values = dict(zip(self._paths, row.tolist(), strict=True))
-        changed = self._file.with_values({path: values.pop(path) for path in self._ranges})
+        counts = {path: values.pop(path) for path in self._ranges}
+        changed = self._file.with_values(counts, allow_unstable=True)
         numbers, converged = changed.evaluator(values, self._outputs)(list(values.values()))
         return [*(numbers[path] for path in self._outputs), converged]
+
+
+def without_source(model_file: "ModelFile", refusal: ModelError) -> ModelError:
+    """The refusal without the file's name, so that another message can quote it."""
+    refusal.args = (str(refusal).removeprefix(f"{model_file.source}: "),)
+    return refusal
