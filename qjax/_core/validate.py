@@ -145,7 +145,7 @@ class Checks:
         self._ok: Any = True
 
     def refuse(self, bad: Flags, message: Callable[..., str | ModelError]) -> None:
-        """Refuse wherever `bad` is true. `message` maps the first such index to text or an error."""
+        """Refuse wherever `bad` is true. `message` maps the first such index to the refusal."""
         if not isinstance(bad, np.ndarray | np.bool_ | bool):
             self._ok = self._ok & ~jnp.any(bad)
         elif np.any(bad):

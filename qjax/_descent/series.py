@@ -1,4 +1,4 @@
-"""Descents of one objective that differ in its further arguments, and share its compiled program."""
+"""Descents of one objective that differ in its further arguments, and share one program."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,6 +1,7 @@
 """Bounds on an expression, from bounds on its paths, for many boxes at once."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,10 +39,7 @@ def enclose(expression: Expression, lookup: Callable[[str], Interval]) -> Interv
 def _apply(name: str, x: Interval, y: Interval | None = None) -> Interval:
     """The extremes of a function that is monotone in each operand lie at the corners."""
     function = getattr(np, name)
-    if y is None:
-        corners = [function(end) for end in x]
-    else:
-        corners = [function(a, b) for a in x for b in y]
+    corners = [function(*ends) for ends in itertools.product(*([x] if y is None else [x, y]))]
     low, high = (functools.reduce(pick, corners) for pick in (np.minimum, np.maximum))
     monotone: Any = name in _MONOTONE
     if name == "abs":

@@ -32,7 +32,7 @@ from qjax.optimize._solver import BATCH, Solver, without_source
 if TYPE_CHECKING:
     from qjax.files import ModelFile, OptimizeTable
 
-# The default budget: this many bytes of working tables in all, but between these numbers of designs.
+# The default budget: this many bytes of working tables in all, within these numbers of designs.
 # Each design that is a file of its own may compile, so those get the fewest.
 _BYTES, _FEWEST, _MOST = 2**33, 500, 100_000
 

@@ -106,7 +106,8 @@ def minimize_counts(
     >>> def late(n):
     ...     calls = bcmp.open([3.0], [10 / 3], servers=n["agents"])
     ...     return bcmp.solve(calls).response_time[0] - 10 / 3
-    >>> best = optimize.minimize_counts(lambda n: n["agents"], {"agents": (1, 30)}, inequalities=late)
+    >>> ranges = {"agents": (1, 30)}
+    >>> best = optimize.minimize_counts(lambda n: n["agents"], ranges, inequalities=late)
     >>> best.counts, best.proven
     ({'agents': 13}, True)
     """
