@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from qjax.files import ModelFile
     from qjax.optimize import Increment, Sensitivity
 
-# Each count takes a solve, where one pass gives every derivative. Past this many, they must be
-# asked for.
-_MOST_COUNTS = 100
+# Each count takes a solve, where one pass gives every derivative. Past this many counts, or this
+# many arithmetic steps for them all, they must be asked for.
+_MOST_COUNTS, _MOST_STEPS = 200, 10**10
 
 
 @click.command()
@@ -37,8 +37,7 @@ _MOST_COUNTS = 100
 @click.option(
     "--counts/--no-counts",
     default=None,
-    help="Whether to solve for one more of each count. By default, if there are at most "
-    f"{_MOST_COUNTS}.",
+    help="Whether to solve for one more of each count. By default, unless the model is large.",
 )
 @_options.settings
 @_options.as_json
@@ -68,9 +67,9 @@ def command(
     with _output.progress("Differentiating") as show:
         model_file = _options.read(file, settings)
         found = optimize.sensitivity(model_file, of)
-        too_many = counts is None and len(model_file.counts) > _MOST_COUNTS
+        too_large = counts is None and _is_large(model_file)
         increments = None
-        if found.converged and counts is not False and not too_many:
+        if found.converged and counts is not False and not too_large:
             show("one more of each count, which --no-counts skips")
             increments = optimize.one_more(model_file, of)
     if as_json:
@@ -90,12 +89,17 @@ def command(
     else:
         _output.say(f"{found.of} = {number(found.value)}")
         remarks = _print_derivatives(model_file, found, top) + _print_counts(increments or {}, top)
-        if too_many:
+        if too_large:
             remarks.append("--counts adds the effect of one more of each count, at a solve each.")
         remarks += approximation_notes(model_file.approximation)
         _output.remarks(remarks if found.converged else [*remarks, NOT_CONVERGED])
     if not found.converged:
         raise click.exceptions.Exit(1)
+
+
+def _is_large(model_file: "ModelFile") -> bool:
+    solves = len(model_file.counts)
+    return solves > _MOST_COUNTS or solves * (model_file.work() or 0) > _MOST_STEPS
 
 
 def _print_derivatives(model_file: "ModelFile", found: "Sensitivity", top: int | None) -> list[str]:

@@ -1,12 +1,13 @@
 """Results of a file at many values of its counts, from one compiled program where it can be."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError
 from qjax._core.wording import NOT_CONVERGED_HERE
 
 if TYPE_CHECKING:
@@ -29,8 +30,6 @@ class Solver:
     Attributes:
         evaluate: the file's traceable evaluator of one row, or None if it has none. Each row is
             then a file of its own.
-        too_large: the refusal, if there is none because the ranges would not fit.
-        footprint: the bytes that the compiled program needs for one row.
     """
 
     def __init__(
@@ -44,19 +43,10 @@ class Solver:
         # The evaluator makes even a count NaN if the model has no solution, so one tells of that.
         self._outputs = list(dict.fromkeys([self._paths[0], *outputs]))
         self.evaluate: Callable[[Any], Any] | None = None
-        self.too_large: ModelError | None = None
-        self.footprint = 0
-        try:
+        # Some counts cannot be traced, and tables for all the ranges at once may not fit.
+        with contextlib.suppress(ModelError):
             evaluate = model_file.evaluator(self._paths, self._outputs, ranges=ranges)
-            self._program = self._compile(evaluate)
-        except TooLargeError as refusal:
-            self.too_large = without_source(model_file, refusal)
-        except ModelError:
-            # A count that fixes the structure of the model cannot be traced.
-            pass
-        else:
-            needs = self._program.memory_analysis()
-            self.evaluate, self.footprint = evaluate, needs.temp_size_in_bytes if needs else 0
+            self._program, self.evaluate = self._compile(evaluate), evaluate
 
     def _compile(self, evaluate: Callable[[Any], Any]) -> Any:
         """A loop, where `vmap` would pad a short batch and charge each row as the largest."""

@@ -132,7 +132,9 @@ def test_solving_another_files_network_is_refused():
         file.solve(other.model)
 
 
-@pytest.mark.parametrize("name", ["database-pool", "load-balancer", "support-desk", "web-shop"])
+@pytest.mark.parametrize(
+    "name", ["call-centre", "database-pool", "load-balancer", "support-desk", "web-shop"]
+)
 def test_each_example_loads_with_its_names(name):
     model = qjax.load(examples.path(name))
     assert isinstance(model, bcmp.Network)

@@ -4,11 +4,10 @@ import itertools
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qjax import ModelError, loss
+from qjax import loss
 from qjax._core.counts import Count
 
 from .test_solve import ARRIVAL, LINKS, MEASURES, ROUTES, SERVICE, close, exact, forced

@@ -122,7 +122,10 @@ def test_constraints_that_cannot_be_met_are_named():
     ("table", "message"),
     [
         ({}, r"no \[optimize\] table"),
-        ({"minimize": TIME, "vary": ["stations.db.servers"]}, "servers is a whole number"),
+        (
+            {"minimize": TIME, "vary": ["stations.db.servers"]},
+            "servers is a count, so it needs a range",
+        ),
         ({"minimize": TIME, "vary": [RATE], "subject_to": TIME}, r"subject_to\.0, at character"),
         ({"minimize": DEMAND, "vary": [f"{DEMAND}.api"]}, "no longer one number"),
         ({"minimize": f"log(-{RATE})", "vary": [RATE]}, r"log\(.*\) is not finite"),

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qjax._core import size_limits
 from qjax._core.errors import ModelError, TooLargeError, UnstableError
 from qjax._descent import NoStartError, Result, Series
 from qjax.optimize._goal import Goal, at_most, simplices
@@ -17,7 +18,6 @@ from qjax.optimize._sizing import intervals
 from qjax.optimize._sizing.intervals import Interval
 from qjax.optimize._sizing.search import search
 from qjax.optimize._sizing.space import (
-    DESCENTS,
     Design,
     Space,
     State,
@@ -32,9 +32,11 @@ from qjax.optimize._solver import BATCH, Solver, without_source
 if TYPE_CHECKING:
     from qjax.files import ModelFile, OptimizeTable
 
-# The default budget: this many bytes of working tables in all, within these numbers of designs.
-# Each design that is a file of its own may compile, so those get the fewest.
-_BYTES, _FEWEST, _MOST = 2**33, 500, 100_000
+# The default budget is this many arithmetic steps, about a minute, within these numbers of designs.
+# Designs that are each a file of their own may each compile, so they get the fewest.
+_STEPS, _FEWEST, _MOST = 2 * 10**10, 200, 100_000
+# The default budget when each design is a descent.
+_DESCENTS = 300
 
 
 class _Found(NamedTuple):
@@ -124,25 +126,41 @@ class _FileSpace(Space):
         # Whatever is wrong with the expressions is not the fault of one design.
         model_file.evaluator(self.reals, goal.paths)
         self.sizes = self._limits()
-        self._solver = Solver(model_file, self._ranges, goal.paths, list(self.reals))
-        if refusal := self._solver.too_large or self._largest_refused():
+        try:
+            self._work = self._largest_work()
+        except TooLargeError as refusal:
             raise TooLargeError(
-                f"optimize.vary: the ranges are too large to search. Lower their upper ends. With "
-                f"{self.describe(tuple(self.most))}: {refusal}"
-            )
+                "optimize.vary: the ranges are too large to search. Lower their upper ends. With "
+                f"{self.describe(tuple(self.most))}: {without_source(model_file, refusal)}"
+            ) from None
+        self._solver = Solver(model_file, self._ranges, goal.paths, list(self.reals))
 
-    def _largest_refused(self) -> ModelError | None:
-        """Where each design is a file of its own, tracing the largest tells if it would fit."""
-        if self._solver.evaluate is None:
-            try:
-                largest = self._with_counts(self.most)
-                evaluate = largest.evaluator(largest.parameters, self._goal.paths)
-                jax.eval_shape(evaluate, np.array([*largest.parameters.values()]))
-            except TooLargeError as refusal:
-                return without_source(self._file, refusal)
-            except ModelError:
-                pass
-        return None
+    def _largest_work(self) -> int | None:
+        """The steps of one solve with room for every design, if known. Nothing is compiled."""
+        try:
+            work = self._file.work(self._ranges)
+        except TooLargeError:
+            raise
+        except ModelError:
+            self._trace_largest()
+            return None
+        tries = min(self.size, _FEWEST)
+        size_limits.require_room(
+            f"{tries} solves of that size", "Or approximate with --method.", 0, tries * (work or 0)
+        )
+        return work
+
+    def _trace_largest(self) -> None:
+        """Where a count cannot be traced, a trace of the largest design tells if that would fit."""
+        try:
+            largest = self._with_counts(self.most)
+            evaluate = largest.evaluator(largest.parameters, self._goal.paths)
+            jax.eval_shape(evaluate, np.array([*largest.parameters.values()]))
+        except TooLargeError:
+            raise
+        except ModelError:
+            # Any other fault may be that of this design alone.
+            return
 
     def _with_counts(self, design: Design | np.ndarray) -> "ModelFile":
         return self._file.with_values(dict(zip(self.names, design, strict=True)))
@@ -224,7 +242,7 @@ class _Counts(_FileSpace):
         self.budget = _FEWEST
         if self._solver.evaluate is not None:
             self.batch = BATCH
-            self.budget = int(np.clip(_BYTES // (self._solver.footprint + 1), _FEWEST, _MOST))
+            self.budget = min(max(_STEPS // (self._work or 1), _FEWEST), _MOST)
 
     def _skip_unstable(self) -> None:
         """Raise `least` to what stability takes. If no design is stable, keep only the largest."""
@@ -266,7 +284,7 @@ class _Counts(_FileSpace):
 class _CountsAndReals(_FileSpace):
     """Each design gets a descent in the real parameters, from the file's own values."""
 
-    descends, budget = True, DESCENTS
+    descends, budget = True, _DESCENTS
 
     def __init__(
         self,

@@ -16,7 +16,6 @@ from qjax._descent import NoStartError, Result, Series, Simplex, Terms, require_
 from qjax.optimize._sizing.record import designs_in
 from qjax.optimize._sizing.search import search
 from qjax.optimize._sizing.space import (
-    DESCENTS,
     Design,
     Space,
     State,
@@ -30,8 +29,8 @@ from qjax.optimize._sizing.verdict import verdict
 Function = Callable[..., Any]
 Ranges = Mapping[Any, tuple[int, int]] | Sequence[tuple[int, int]]
 
-# The default number of designs to try. Each is a call in Python.
-_CALLS = 20_000
+# The default number of designs to try. Each is a call in Python, or else a descent that compiles.
+_CALLS, _DESCENTS = 20_000, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +98,7 @@ def minimize_counts(
         low, high, simplices, max_steps, jit: for those real parameters, as in `minimize`.
         inequalities, equalities: map a design to arrays that must be at most 0, and 0.
         tolerance: how far from 0 an equality may be. With real parameters, as in `minimize`.
-        max_designs: the most designs to try: by default 20,000, or 300 with real parameters.
+        max_designs: the most designs to try: by default 20,000, or 100 with real parameters.
         progress: called with the number of designs tried, and the best feasible objective or NaN.
 
     >>> from qjax import bcmp, optimize
@@ -305,7 +304,7 @@ def _flat(name: str, tree: Any) -> np.ndarray:
 class _CountsAndReals(_FunctionSpace):
     """Each design gets a descent in the real parameters, from `start`."""
 
-    descends, budget = True, DESCENTS
+    descends, budget = True, _DESCENTS
 
     def __init__(
         self, functions: _Functions, counts: Ranges, tolerance: float, descent: _Descent

@@ -44,7 +44,9 @@ def search(
     if listed is None:
         neighbours.explore(record, start)
         listed = _shortlist(record)
-    complete = listed is not None and _scan(record, listed)
+    if listed is not None:
+        _scan(record, listed)
+    complete = listed is not None
     if not record.trials or (complete and record.best.state > State.MISSES):
         # The bounds alone show that nothing is feasible. This looks for the nearest miss.
         neighbours.explore(record, start)
@@ -60,7 +62,7 @@ def search(
 
 
 def _shortlist(record: Record) -> _Shortlist | None:
-    """The designs that may beat the best so far, or None if they outnumber the budget.
+    """The designs that may beat the best so far, or None if the budget cannot cover them.
 
     This is branch and bound on boxes of designs. Each round drops the boxes that a bound rules
     out, and halves the others along their longest side.
@@ -70,7 +72,7 @@ def _shortlist(record: Record) -> _Shortlist | None:
     while True:
         bounds = space.bound(low, high)
         kept = record.may_beat(bounds, record.ceiling)
-        if kept.sum() > record.budget:
+        if kept.sum() > record.left:
             return None
         low, high, bounds = low[kept], high[kept], bounds[kept]
         wide = np.flatnonzero((low < high).any(1))
@@ -84,17 +86,13 @@ def _shortlist(record: Record) -> _Shortlist | None:
         low[np.arange(len(bounds), len(low)), side] = middle + 1
 
 
-def _scan(record: Record, listed: _Shortlist) -> bool:
-    """Try the designs in order while they may beat the best. False if the budget ends first."""
+def _scan(record: Record, listed: _Shortlist) -> None:
+    """Try the designs in order, in growing batches, while they may beat the best."""
     first, size = 0, 1
     while first < len(listed.rows):
         rows, bounds = listed.rows[first : first + size], listed.bounds[first : first + size]
         designs = designs_in(rows[record.may_beat(bounds, record.ceiling)])
         if not designs:
             break
-        if len(record.attempt(designs)) < len(designs):
-            # A design that can only tie does not matter to the proof.
-            rest = designs_in(listed.rows[listed.bounds < record.ceiling])
-            return record.trials.keys() >= set(rest)
+        record.attempt(designs)
         first, size = first + size, min(2 * size, record.space.batch)
-    return True

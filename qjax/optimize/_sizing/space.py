@@ -16,8 +16,6 @@ Design = tuple[int, ...]
 
 # Tables grow with the largest count, so one design past this is slow already.
 _MOST_VALUES = 100_000
-# The default number of designs to try when each is a descent.
-DESCENTS = 300
 # Objectives that agree to this many bits, about 12 digits, tie.
 _BITS = 40
 
