@@ -1,5 +1,6 @@
 """The best whole numbers for a Python function."""
 
+import abc
 import dataclasses
 import functools
 import math
@@ -15,7 +16,6 @@ from qjax._descent import NoStartError, Result, Series, Simplex, Terms, require_
 from qjax.optimize._sizing.record import designs_in
 from qjax.optimize._sizing.search import search
 from qjax.optimize._sizing.space import (
-    DESCENTS,
     Design,
     Space,
     State,
@@ -29,8 +29,8 @@ from qjax.optimize._sizing.verdict import verdict
 Function = Callable[..., Any]
 Ranges = Mapping[Any, tuple[int, int]] | Sequence[tuple[int, int]]
 
-# The default number of designs to try. Each is a call in Python.
-_CALLS = 20_000
+# The default number of designs to try. Each is a call in Python, or else a descent that compiles.
+_CALLS, _DESCENTS = 20_000, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,14 +98,15 @@ def minimize_counts(
         low, high, simplices, max_steps, jit: for those real parameters, as in `minimize`.
         inequalities, equalities: map a design to arrays that must be at most 0, and 0.
         tolerance: how far from 0 an equality may be. With real parameters, as in `minimize`.
-        max_designs: the most designs to try: by default 20,000, or 300 with real parameters.
+        max_designs: the most designs to try: by default 20,000, or 100 with real parameters.
         progress: called with the number of designs tried, and the best feasible objective or NaN.
 
     >>> from qjax import bcmp, optimize
     >>> def late(n):
     ...     calls = bcmp.open([3.0], [10 / 3], servers=n["agents"])
     ...     return bcmp.solve(calls).response_time[0] - 10 / 3
-    >>> best = optimize.minimize_counts(lambda n: n["agents"], {"agents": (1, 30)}, inequalities=late)
+    >>> ranges = {"agents": (1, 30)}
+    >>> best = optimize.minimize_counts(lambda n: n["agents"], ranges, inequalities=late)
     >>> best.counts, best.proven
     ({'agents': 13}, True)
     """
@@ -230,8 +231,9 @@ class _FunctionSpace(Space):
     def attempt(self, designs: list[Design]) -> list[Trial]:
         return list(map(self._attempt, designs))
 
+    @abc.abstractmethod
     def _attempt(self, design: Design) -> Trial:
-        raise NotImplementedError
+        """Try one design."""
 
 
 class _Counts(_FunctionSpace):
@@ -302,7 +304,7 @@ def _flat(name: str, tree: Any) -> np.ndarray:
 class _CountsAndReals(_FunctionSpace):
     """Each design gets a descent in the real parameters, from `start`."""
 
-    descends, budget = True, DESCENTS
+    descends, budget = True, _DESCENTS
 
     def __init__(
         self, functions: _Functions, counts: Ranges, tolerance: float, descent: _Descent
