@@ -104,7 +104,7 @@ def moments(net: Network, order: int = 2) -> Moments:
     require_network(net)
     size = net.arrival_rate.shape[-1]
     require_room(f"the moments of {figure(size)} services", "Merge services.", 8 * size**order)
-    found = _moments(*_plan.arguments(net, _plan.exact, order), order)
+    found = _moments(*_plan.arguments(net, _plan.padded, order), order)
     explain_nan(net, found.covariance)
     return found
 

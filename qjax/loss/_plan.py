@@ -10,7 +10,6 @@ would gain nothing. There, and for a network with a `Count`, the plan is made wh
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -23,6 +22,7 @@ from qjax._core.eager import is_eager
 from qjax._core.pytree import static
 from qjax.loss import _methods, _reduction
 from qjax.loss._layout import Layout
+from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, has_ranges
 
 
@@ -37,15 +37,15 @@ class Plan:
     never_blocked: tuple[int, ...] = static()
 
 
-def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
+def exact(net: Network, order: int = 1, *, pad: bool = False) -> Plan:
     """The plan for exact moments up to `order`."""
     reduced = _reduction.reduce(net)
-    if padded and len(reduced.parts) == 1:
+    if pad and len(reduced.parts) == 1:
         # What the reduction drops changes with the capacities. A small network need drop nothing.
         loose = _reduction.reduce(net, loose=True)
         if len(loose.parts) == 1 and _methods.small(net, loose.parts[0], order):
             reduced = loose
-    chosen = [_methods.prepare(net, part, order, padded) for part in reduced.parts]
+    chosen = [_methods.prepare(net, part, order, pad) for part in reduced.parts]
     return Plan(
         tuple(layout for _, layout in chosen),
         tuple(algorithm for algorithm, _ in chosen),
@@ -54,12 +54,17 @@ def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
     )
 
 
+def padded(net: Network, order: int = 1) -> Plan:
+    """The same in tables that are padded to a size class."""
+    return exact(net, order, pad=True)
+
+
 def arguments(net: Network, planner: Callable[..., Any], *options: Hashable) -> tuple[Network, Any]:
     """The network and the plan to call a program with. If the plan is None, it makes its own."""
     if has_ranges(net) or not is_eager(net):
         return net, None
     counts = net.capacity, net.sources, net.arrival_rate.shape[-1]
-    plan = _padded(jax.tree.structure(net), counts, planner, options)
+    plan = _planned(jax.tree.structure(net), counts, planner, options)
     return without_counts(net), plan
 
 
@@ -69,18 +74,17 @@ def without_counts(net: Network) -> Network:
 
 
 @functools.lru_cache(maxsize=256)
-def _padded(
+def _planned(
     structure: Any, counts: tuple[Any, Any, int], planner: Callable[..., Any], options: Any
 ) -> Any:
     # `structure` holds the counts too, but leaves them out of its hash. No planner reads a rate.
     net = structure.unflatten([np.ones(counts[-1])] * structure.num_leaves)
-    return device(planner(net, *options, padded=True))
+    return device(planner(net, *options))
 
 
 @size_limits.work_of.register
 def _work(net: Network, method: str) -> int:
     if method != "exact":
-        # Some 100 steps of the fixed point, each with 20·√capacity terms for each resource.
-        return 2000 * sum(math.isqrt(int(units)) for units in net.capacity if units < math.inf)
+        return erlang_fixed_point.work(net.capacity)
     parts = _reduction.reduce(net).parts
     return sum(_methods.choose(net, part).cost(part, 1).work for part in parts)

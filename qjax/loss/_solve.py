@@ -62,7 +62,7 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     """
     require_network(net)
     if choice("method", method, ("exact", "erlang")) == "exact":
-        found = _exact(*_plan.arguments(net, _plan.exact))
+        found = _exact(*_plan.arguments(net, _plan.padded))
     else:
         found = _erlang(*_plan.arguments(net, erlang_fixed_point.plan))
     explain_nan(net, found.residual)
@@ -75,7 +75,7 @@ def by_arrival_rate(net: Network) -> Callable[[Values], Solution]:
     The function is a pytree whose leaves hold the counts. A program that takes it as an argument
     therefore serves other capacities too, which one that takes `net` would not.
     """
-    return jax.tree_util.Partial(_at_arrival_rate, *_plan.arguments(net, _plan.exact))
+    return jax.tree_util.Partial(_at_arrival_rate, *_plan.arguments(net, _plan.padded))
 
 
 def _at_arrival_rate(net: Network, plan: _plan.Plan | None, rate: Values) -> Solution:

@@ -107,6 +107,7 @@ def test_erlang_b_and_its_gradient_compile_once_for_all_lines(compiled, request,
         close(jax.grad(blocking)(load, lines), lost * (lines / load - 1 + lost), rtol)
 
     others = [(10.0, 1), (10.0, 2), (10.0, 200), (1e-3, 40), (1e3, 5), (900.0, 1023)]
+    others += [(5e4, 50_000)] * (method == "erlang")
     only_the_first_compiles(compiled, check, (10.0, 12), others)
 
 

@@ -31,7 +31,6 @@ _COUNTS: dict[Any, Counts] = {
     _networks.varying_arrivals: "traced",
     _networks.engset_links: "traced",
     _networks.many_services: "padded",
-    _networks.large_links: "padded",
 }
 
 

@@ -3,16 +3,17 @@
 Each unit of resource k is taken to be refused on its own, with probability E_k, so a service is
 accepted with probability Π_k (1 − E_k)^A_ki. E_k is Erlang's formula for the load that the rest of
 the network lets through. The unknowns are y_k = −log(1 − E_k). With K resources, a step of Newton's
-method costs K³, and a sum of about 20·√capacity terms for each resource.
+method costs K³, and at most some 50·√capacity steps of Erlang's recursion for each resource.
 
 References:
     Kelly (1986), Blocking probabilities in large circuit-switched networks, Advances in Applied
     Probability 18.
 """
 
-import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,7 @@ from qjax._core import size_limits
 from qjax._core.arrays import Values, namespace
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import fixed_point
-from qjax._core.pytree import static
-from qjax.loss._layout import size_class
+from qjax._core.native_loops import kernel, row
 from qjax.loss._model import (
     Network,
     arrivals_vary,
@@ -35,15 +35,11 @@ from qjax.loss._model import (
 from qjax.loss._reduction import ever_fit
 
 NAME = "erlang"
-# The smallest size class has this many terms for all the resources together.
-_TERMS = 1536
 # The loads, and the needs and capacities of `Links`.
 _Inputs = tuple[Values, Values, Values]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Links:
+class Links(NamedTuple):
     """The K resources that can block, each in the largest unit that its requests allow.
 
     The method refuses each unit on its own, so its answer depends on that unit.
@@ -52,31 +48,65 @@ class Links:
         needs: (K, N), and 0 for a service that never fits.
         capacity: (K,) at least 1.
         fits: (N,) whether the empty network has room for a request.
-        window: how many terms of Erlang's formula are summed.
     """
 
     needs: Values
     capacity: Values
     fits: Values
-    window: int = static()
 
 
-def _window(most: int) -> int:
-    """The terms of a Poisson sum that matter lie within 10 deviations of its largest."""
-    return min(most, 20 * math.isqrt(most) + 80)
+def _by_recursion(load: jax.Array, capacity: jax.Array) -> jax.Array:
+    """−log(1 − E(a, C)) for each load a, which is log(1 + a·E(a, C − 1)/C).
+
+    Erlang's recursion is E(a, n) = u/(n + u), with u = a·E(a, n − 1). It forgets its start, so it
+    may begin 10 deviations below the load. At 40 deviations above, E has underflowed to 0.
+    """
+    offered = jax.lax.stop_gradient(load)
+    peak = jnp.minimum(capacity - 1, offered)
+    first = jnp.maximum(jnp.floor(peak - 10 * jnp.sqrt(peak) - 30), 0)
+    last = jnp.minimum(capacity - 1, jnp.ceil(offered + 40 * jnp.sqrt(offered) + 200))
+
+    def add_line(step: jax.Array, blocking: jax.Array) -> jax.Array:
+        lines, overflow = first + step, load * blocking
+        # The smaller share is the one computed, so that no derivative cancels.
+        heavy = overflow > lines
+        share = jnp.where(heavy, lines, overflow) / (lines + overflow)
+        return jnp.where(lines <= last, jnp.where(heavy, 1 - share, share), blocking)
+
+    # An invalid load takes no steps.
+    lengths = jnp.where(last > first, last - first, 0).astype(int)
+    steps = jax.lax.fori_loop(0, len(load), lambda k, most: jnp.maximum(most, row(lengths, k)), 0)
+    blocking = jax.lax.fori_loop(1, steps + 1, add_line, jnp.ones_like(load))
+    return jnp.log1p(load * blocking / capacity)
 
 
-def _refusal(load: jax.Array, capacity: Values, window: int) -> jax.Array:
-    """−log(1 − E(load, C)), which is log(1 + load·E(load, C − 1)/C)."""
-    capacity = jax.lax.stop_gradient(capacity)
-    raised, last = load + 1e-100, capacity - 1.0
-    top = jnp.minimum(last, jnp.floor(jax.lax.stop_gradient(load + 10 * jnp.sqrt(raised) + 30)))
-    counts = top[:, None] - np.arange(window)
-    steps = jnp.log(jnp.maximum(counts, 1) / raised[:, None])
-    logs = jnp.where(counts >= 0, jnp.cumsum(steps, 1) - steps, -jnp.inf)
-    beyond = (last - top) * jnp.log(raised) - jax.lax.lgamma(last + 1) + jax.lax.lgamma(top + 1)
-    log_erlang = jnp.where(top < last, beyond, 0.0) - jax.nn.logsumexp(logs, 1)
-    return jnp.log1p(load * jnp.exp(log_erlang) / capacity)
+def _differentiate(order: int, load: jax.Array, capacity: jax.Array) -> jax.Array:
+    if not order:
+        return _by_recursion(load, capacity)
+    lower = functools.partial(_differentiate, order - 1, capacity=capacity)
+    return jax.jvp(lower, (load,), (jnp.ones_like(load),))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusal(order: int, load: jax.Array, capacity: Values) -> jax.Array:
+    """`_by_recursion` as a native loop, or its derivative of some order in the load.
+
+    The loop's length is data, so one program serves every capacity. Reverse mode cannot go through
+    such a loop. But each resource's result depends on its own load alone, so one pass in forward
+    mode gives all the derivatives, and both modes need only multiply by them.
+    """
+    return kernel(functools.partial(_differentiate, order))(load, capacity)
+
+
+@_refusal.defjvp
+def _refusal_rule(order: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _refusal(order, *primals), _refusal(order + 1, *primals) * tangents[0]
+
+
+def work(capacity: Sequence[float]) -> int:
+    """About how many arithmetic steps a solve takes: 100 passes of the recursion on each link."""
+    finite = [int(units) for units in capacity if units < math.inf]
+    return 1000 * sum(min(units, 50 * math.isqrt(units) + 230) for units in finite)
 
 
 def _traced_units(needs: jax.Array, bounds: np.ndarray, least: np.ndarray) -> Values:
@@ -92,8 +122,8 @@ def _traced_units(needs: jax.Array, bounds: np.ndarray, least: np.ndarray) -> Va
     return jax.lax.scan(lambda unit, need: (jnp.gcd(unit, need), None), certain, needs.T)[0]
 
 
-def plan(net: Network, *, padded: bool = False) -> Links:
-    """The network's links, with a window that just serves or else is `padded` to a size class."""
+def plan(net: Network) -> Links:
+    """The network's links, which hold all that the method needs of its counts."""
     if net.states is not None or arrivals_vary(net) or departures_vary(net):
         raise ModelError(
             "The erlang method needs Poisson arrivals, constant rates and no list of states. "
@@ -108,21 +138,19 @@ def plan(net: Network, *, padded: bool = False) -> Links:
     )
     needs = bounds = bounds[rows]
     unit = np.gcd.reduce(bounds, 1)
-    window = _window(int((most // unit).max(initial=1)))
-    words = f"the erlang method on {len(rows):,} resources"
-    numbers = 12 * len(rows) * (len(rows) + len(fits) + window)
     size_limits.require_room(
-        words, "Drop resources that seldom block, or use coarser units.", numbers
+        f"the erlang method on {len(rows):,} resources",
+        "Drop resources that seldom block, or use coarser units.",
+        12 * len(rows) * (len(rows) + len(fits)),
+        work((most // unit).tolist()),
     )
-    if padded and size_limits.fits(2 * numbers):
-        window = size_class(window, _TERMS // max(len(rows), 2))
     xp = namespace(capacity)
     if has_ranges(net):
         fits = fits & (bounds <= capacity[:, None]).all(0)
         needs = xp.where(fits, bounds, 0)
         unit = xp.maximum(_traced_units(needs, bounds, least), 1)
     # A resource that no request fits is offered nothing, so any capacity serves it.
-    return Links(1.0 * (needs // unit[:, None]), xp.maximum(capacity // unit, 1.0), fits, window)
+    return Links(1.0 * (needs // unit[:, None]), xp.maximum(capacity // unit, 1.0), fits)
 
 
 def measure(net: Network, links: Links) -> tuple[jax.Array, jax.Array]:
@@ -136,16 +164,13 @@ def measure(net: Network, links: Links) -> tuple[jax.Array, jax.Array]:
 
     def step(y: jax.Array, inputs: _Inputs) -> jax.Array:
         load, needs, capacity = inputs
-        return _refusal(
-            offered(y, load, jax.lax.stop_gradient(needs)).sum(1), capacity, links.window
-        )
+        return _refusal(0, offered(y, load, jax.lax.stop_gradient(needs)).sum(1), capacity)
 
     def solve(y: jax.Array, inputs: _Inputs, damping: Any, gap: jax.Array) -> jax.Array:
         load, needs, capacity = inputs
         asked = offered(y, load, needs)
         total = asked.sum(1)
-        derivative = jax.grad(lambda total: _refusal(total, capacity, links.window).sum())(total)
-        moves = derivative[:, None] * (jnp.diag(total) - asked @ needs.T)
+        moves = _refusal(1, total, capacity)[:, None] * (jnp.diag(total) - asked @ needs.T)
         return jnp.linalg.solve((1 + damping) * np.eye(len(y)) - moves, gap)
 
     load, y, residual = net.arrival_rate / net.service_rate, jnp.zeros(len(needs)), jnp.zeros(())
