@@ -4,10 +4,11 @@ import itertools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qjax import loss
+from qjax import ModelError, loss
 from qjax._core.counts import Count
 
 from .test_solve import ARRIVAL, LINKS, MEASURES, ROUTES, SERVICE, close, exact, forced
