@@ -4,12 +4,15 @@ import itertools
 import math
 
 import jax
+<<<<<<< HEAD
 import jax.numpy as jnp
 import mpmath
+=======
+>>>>>>> counts-sizing
 import numpy as np
 import pytest
 
-from qjax import ModelError, loss
+from qjax import loss
 from qjax._core.counts import Count
 
 from .test_solve import ARRIVAL, LINKS, MEASURES, ROUTES, SERVICE, agree, close, exact, forced

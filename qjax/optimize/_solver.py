@@ -30,7 +30,6 @@ class Solver:
     Attributes:
         evaluate: the file's traceable evaluator of one row, or None if it has none. Each row is
             then a file of its own.
-        footprint: the bytes that the compiled program needs for one row.
     """
 
     def __init__(
@@ -44,13 +43,10 @@ class Solver:
         # The evaluator makes even a count NaN if the model has no solution, so one tells of that.
         self._outputs = list(dict.fromkeys([self._paths[0], *outputs]))
         self.evaluate: Callable[[Any], Any] | None = None
-        self.footprint = 0
-        # Some counts cannot be traced, and a range may be too large though most designs are not.
+        # Some counts cannot be traced, and tables for all the ranges at once may not fit.
         with contextlib.suppress(ModelError):
             evaluate = model_file.evaluator(self._paths, self._outputs, ranges=ranges)
-            self._program = self._compile(evaluate)
-            needs = self._program.memory_analysis()
-            self.evaluate, self.footprint = evaluate, needs.temp_size_in_bytes if needs else 0
+            self._program, self.evaluate = self._compile(evaluate), evaluate
 
     def _compile(self, evaluate: Callable[[Any], Any]) -> Any:
         """A loop, where `vmap` would pad a short batch and charge each row as the largest."""
@@ -66,6 +62,7 @@ class Solver:
         return jax.jit(solve).lower(np.zeros((BATCH, len(self._paths))), np.int64(0)).compile()
 
     def __call__(self, rows: np.ndarray) -> Solved:
+        # The last column says whether the model's solver converged.
         table = np.full((len(rows), len(self._outputs) + 1), np.nan)
         if self.evaluate is not None:
             for first in range(0, len(rows), BATCH):
@@ -82,12 +79,18 @@ class Solver:
                 if not table[k, -1]:
                     raise ModelError(NOT_CONVERGED_HERE)
             except ModelError as refusal:
-                refusal.args = (str(refusal).removeprefix(f"{self._file.source}: "),)
-                refusals[k], table[k] = refusal, np.nan
+                refusals[k], table[k] = without_source(self._file, refusal), np.nan
         return Solved(dict(zip(self._outputs, table.T, strict=False)), refusals)
 
     def _solve_alone(self, row: np.ndarray) -> list[Any]:
         values = dict(zip(self._paths, row.tolist(), strict=True))
-        changed = self._file.with_values({path: values.pop(path) for path in self._ranges})
+        counts = {path: values.pop(path) for path in self._ranges}
+        changed = self._file.with_values(counts, allow_unstable=True)
         numbers, converged = changed.evaluator(values, self._outputs)(list(values.values()))
         return [*(numbers[path] for path in self._outputs), converged]
+
+
+def without_source(model_file: "ModelFile", refusal: ModelError) -> ModelError:
+    """The refusal without the file's name, so that another message can quote it."""
+    refusal.args = (str(refusal).removeprefix(f"{model_file.source}: "),)
+    return refusal
