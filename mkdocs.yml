@@ -40,6 +40,7 @@ nav:
       - control-files.md
   - Tasks:
       - commands.md
+      - sizing.md
       - optimization.md
       - fitting.md
       - sweeps-and-reports.md

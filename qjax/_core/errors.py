@@ -14,7 +14,7 @@ class TooLargeError(ModelError):
 
 
 class UnstableError(ModelError):
-    """A model with more load than it can serve.
+    """A model with more load than it can serve. A search in whole numbers takes it as infeasible.
 
     Attributes:
         needs: the path of a count and a value below which the model is unstable, whatever finite

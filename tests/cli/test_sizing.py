@@ -69,8 +69,10 @@ def test_a_search_in_real_parameters_also_says_what_the_start_misses(qjax_json):
 def test_grad_shows_one_more_server_apart_from_the_derivatives(qjax, qjax_json):
     assert [SERVERS, "2", "0.289474", "-0.281955"] in rows(qjax("grad", "pool.toml", "--of", TIME))
     output = qjax_json("grad", "pool.toml", "--of", TIME)
-    expected = {"count": 2, "value": 11 / 38, "change": 11 / 38 - 4 / 7, "reason": None}
-    assert output["one_more"] == {SERVERS: pytest.approx(expected, rel=1e-12)}
+    value, change = (pytest.approx(x, rel=1e-12) for x in (11 / 38, 11 / 38 - 4 / 7))
+    assert output["one_more"] == {
+        SERVERS: {"count": 2, "value": value, "change": change, "reason": None}
+    }
     assert SERVERS not in output["gradient"]
 
 

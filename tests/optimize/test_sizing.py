@@ -303,5 +303,5 @@ def test_a_bad_table_is_refused_before_anything_compiles(table, message, monkeyp
 )
 def test_ranges_whose_largest_design_would_not_fit_are_refused_at_once(document, monkeypatch):
     monkeypatch.setattr(jax.stages.Lowered, "compile", pytest.fail)
-    with pytest.raises(TooLargeError, match="^model: optimize.vary: the ranges are too large"):
+    with pytest.raises(TooLargeError, match=r"^model: optimize\.vary: the ranges are too large"):
         optimize.run(files.from_document(document))

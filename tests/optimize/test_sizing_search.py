@@ -156,7 +156,7 @@ def test_an_interval_holds_every_value_of_its_expression(text):
     ends = np.sort(np.random.default_rng(0).integers(-4, 6, (2, 2, 300)), 1)
     boxes = {"a": Interval(*ends[0]), "b": Interval(*ends[1])}
     low, high = enclose(expression, boxes.__getitem__)
-    assert np.isfinite(high - low).any()
+    assert (np.isfinite(low) & np.isfinite(high)).any()
     for a, b in itertools.product(range(-4, 6), repeat=2):
         value = expression.evaluate({"a": a, "b": b}.__getitem__)
         inside = (ends[0, 0] <= a) & (a <= ends[0, 1]) & (ends[1, 0] <= b) & (b <= ends[1, 1])
