@@ -229,7 +229,7 @@ def test_a_whole_row_of_probabilities_stays_on_its_simplex():
         ({X: [1]}, {"vary": {CPU: (2, 1)}}, "leave no room"),
         ({X: [1]}, {"vary": {CPU: 2}}, "not two numbers"),
         ([1, 2], {}, "not a table"),
-        ({"stations.db.servers": range(1, 102), X: [1] * 101}, {}, "at most 100"),
+        ({USERS: [1, 2, 10**13], X: [1] * 3}, {}, "Row 3 .* too large"),
     ],
 )
 def test_a_refusal_names_the_cause(data, options, message):
