@@ -93,6 +93,13 @@ def at_most_one(share: Values) -> Values:
     return share - jax.lax.stop_gradient(jnp.maximum(share - 1.0, 0.0))
 
 
+def take(x: Any, indices: np.ndarray, axis: int = 0) -> Any:
+    """The entries of x at plain indices. A run of them is a slice, which compiles to nothing."""
+    start = int(indices[0]) if len(indices) else 0
+    run = np.array_equal(indices, start + np.arange(len(indices)))
+    return x[(slice(None),) * axis + (slice(start, start + len(indices)) if run else indices,)]
+
+
 def shift(x: Values, steps: int, fill: float = 0.0) -> jax.Array:
     """x moved `steps` places up its last axis, or down if negative."""
     if steps == 0:

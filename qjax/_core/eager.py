@@ -1,6 +1,7 @@
 """Calls that run at once, outside any `jit` of the caller's, and so compile their own programs."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,12 @@ from jax.extend.core import get_opaque_trace_state
 
 from qjax._core.arrays import is_traced, known
 
-# XLA's older code generator takes about half the time for code that is as fast, and one piece of
-# code for a whole program is quicker than 32. Later versions have dropped that generator.
+# XLA's older code generator takes about half the time, for code that is as fast. Later versions
+# have dropped it. A program compiles in pieces, side by side, and the usual 32 are too many.
 _QUICK_COMPILE = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
     if jaxlib.__version__.startswith("0.10.")
-    else None
+    else {}
 )
 
 with jax.core.eval_context():
@@ -37,16 +38,21 @@ def is_eager(tree: Any) -> bool:
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` that compiles sooner in a plain call.
+    """`jax.jit` that compiles sooner in a plain call. Settings in `XLA_FLAGS` stay.
 
     JAX takes compiler options only for an outermost program. That rules out `grad` too, which
     records the linear part of the call.
     """
     nested = jax.jit(function, **options)
-    outermost = jax.jit(function, compiler_options=_QUICK_COMPILE, **options)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        flags = os.environ.get("XLA_FLAGS", "")
+        unset = {name: value for name, value in _QUICK_COMPILE.items() if name not in flags}
+        return jax.jit(function, compiler_options=unset, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost if is_plain_call() else nested)(*arguments)
+        return (outermost() if is_plain_call() else nested)(*arguments)
 
     return call

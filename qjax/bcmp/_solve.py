@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import at_most_one, device, host, is_traced, ratio
+from qjax._core.arrays import at_most_one, device, host, is_traced, ratio, take
 from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import TOLERANCE
@@ -120,20 +120,19 @@ def _solve(net: Network, method: str) -> Solution:
     means = algorithm.means(net, *chain_loads(net, traffic), checks)
     chain, member = np.array(net.chains), _chains.membership(net)
     class_load = net.service_time * traffic.flow
-    throughput_factor = means.throughput_factor[chain]
+    throughput_factor = take(means.throughput_factor, chain)
+    queue_per_load = take(means.queue_per_load, chain, 1)
     # Written per visit, a time has its limit at an arrival rate of 0, not 0/0.
-    stay = ratio(
-        net.service_time * traffic.visits * means.queue_per_load[:, chain], throughput_factor
-    )
+    stay = ratio(net.service_time * traffic.visits * queue_per_load, throughput_factor)
     residence_time = ratio(stay, traffic.starts)
-    busy = class_load * means.busy_per_load[:, chain]
+    busy = class_load * take(means.busy_per_load, chain, 1)
     closed = _chains.closed_classes(net)
     rate = jnp.where(closed @ member > 0, 1.0, net.arrival_rate @ member)
     found = Solution(
         log_g=means.log_g,
         throughput=throughput_factor * traffic.start_flow,
         response_time=residence_time.sum(0),
-        queue_length=class_load * means.queue_per_load[:, chain],
+        queue_length=class_load * queue_per_load,
         utilization=jnp.where(np.isinf(net.servers), busy.sum(1), at_most_one(busy.sum(1))),
         class_utilization=busy,
         residence_time=residence_time,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan
-from qjax._core.arrays import Values, namespace, shift
+from qjax._core.arrays import Values, namespace, shift, take
 
 # Index tables up to this size are constants of the program, which then compiles sooner. Larger
 # ones would swell it, and are computed as it runs.
@@ -111,7 +111,7 @@ class Lattice:
     def by_chain(self, rows: jax.Array) -> jax.Array:
         """Spread a last axis that follows `ahead` over all chains. With one cell, z_l is 1 or 0."""
         row = [self.axes.index(k) + 1 if k in self.axes else 0 for k in range(len(self.bounds))]
-        return rows[..., np.array(row)] * ((self.bounds > 0) | self.unbounded)
+        return take(rows, np.array(row), rows.ndim - 1) * ((self.bounds > 0) | self.unbounded)
 
     def geometric(self, weights: jax.Array, x: jax.Array, transpose: bool) -> jax.Array:
         """(1 + S + S² + ...)·x, or its transpose."""
@@ -139,6 +139,15 @@ class Lattice:
         at once. The array is sheared so that each total is a row, scanned, and sheared back.
         """
         *others, last = self.axes
+        if not others:
+            weight = weights[last]
+
+            def cell_by_cell(y: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+                y = row[1] * (row[0] + weight * y)
+                return y, y
+
+            pairs = x, jnp.broadcast_to(keep, x.shape)
+            return jax.lax.scan(cell_by_cell, jnp.zeros(()), pairs)[1]
         length = int(self.bounds[last]) + 1
         plane = self.size // length
         counts = np.indices(self.bounds[others] + 1).reshape(len(others), plane)

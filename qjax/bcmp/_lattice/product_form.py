@@ -35,7 +35,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from qjax._core import size_limits
-from qjax._core.arrays import Flags, Values, constant, is_traced, namespace, split_power
+from qjax._core.arrays import Flags, Values, constant, is_traced, namespace, split_power, take
 from qjax._core.validate import Checks, no_message
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import saddle_point
@@ -265,16 +265,17 @@ class ProductForm:
 
     def log_terms(self, stations: np.ndarray, count: int) -> jax.Array:
         """log p_j for j below `count`, at queueing stations: (stations, count)."""
-        rates = self._rates[stations][:, np.minimum(np.arange(count - 1), self.width)]
-        steps = jnp.log(self.norm[stations, None] / rates)
-        return jnp.cumsum(jnp.column_stack([-self.log_sums[stations], steps]), 1)
+        rates = take(take(self._rates, stations), np.minimum(np.arange(count - 1), self.width), 1)
+        steps = jnp.log(take(self.norm, stations)[:, None] / rates)
+        return jnp.cumsum(jnp.column_stack([-take(self.log_sums, stations), steps]), 1)
 
     def series(self, stations: np.ndarray, width: int) -> Series:
         """Queueing stations, all of which have settled within `width` terms."""
+        norm = take(self.norm, stations)
         return Series(
-            self.load[stations] / self.norm[stations, None],
+            take(self.load, stations) / norm[:, None],
             jnp.exp(self.log_terms(stations, width + 1)),
-            self.norm[stations] / self._rates[stations, -1],
+            norm / take(self._rates, stations)[:, -1],
         )
 
     def groups(self, stations: list[int]) -> list[tuple[np.ndarray, int]]:

@@ -120,7 +120,9 @@ def saddle_point(
         )
 
     def unfinished(state: _NewtonState) -> jax.Array:
-        return (state.decrement > 0.1) & (state.iteration < _MOST_STEPS)
+        # An overloaded network has no start. Under `vmap` it must not hold up the others.
+        started = (state.iteration == 0) | (state.value < jnp.inf)
+        return started & (state.decrement > 0.1) & (state.iteration < _MOST_STEPS)
 
     unknown = jnp.asarray(jnp.inf)
     first = _NewtonState(start, unknown, jnp.zeros_like(start), unknown, jnp.asarray(0))

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan, size_limits
-from qjax._core.arrays import namespace
+from qjax._core.arrays import namespace, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
@@ -124,7 +124,9 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     ]
     if net._counts is not None and not net._counts.differentiable:
         own = jnp.asarray(form.own_widths)
-        groups = [(members, series._replace(width=own[members])) for members, series in groups]
+        groups = [
+            (members, series._replace(width=take(own, members))) for members, series in groups
+        ]
     whole, rests = form.after_delays(), []
     for _, series in reversed(groups):
         whole, rest = _backward(lattice, series, whole)
@@ -135,23 +137,34 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     throughput_factor = form.scale * normalize(
         lattice.read(whole, jnp.eye(len(think), dtype=int)), total
     )
-    queue_per_load = busy = jnp.broadcast_to(throughput_factor, load.shape)
+    # The rows of the plain delays come first, and then those of each group.
+    order = [np.flatnonzero(form.delays), *(members for members, _ in groups)]
+    queues = [jnp.broadcast_to(throughput_factor, (len(order[0]), len(think)))]
+    busy = list(queues)
     cut = jnp.zeros(())
     earlier = jnp.zeros(lattice.size).at[0].set(1.0)
     for members, series in groups:
         earlier, (shares, in_tail) = _forward(lattice, series, rests.pop(), earlier)
-        unit = form.scale / form.norm[members, None]
+        unit = form.scale / take(form.norm, members)[:, None]
         shares = normalize(shares, total) * unit[:, None]
         present = np.arange(1, shares.shape[1] + 1)
         customers = (shares[:, :-1] * present[:-1, None]).sum(1) + normalize(in_tail, total) * unit
-        servers, delay = form.counts.servers[members, None], np.isinf(net.servers)[members, None]
+        servers = take(form.counts.servers, members)[:, None]
+        delay = np.isinf(net.servers)[members, None]
         working = (shares * namespace(servers).minimum(present / servers, 1.0)[..., None]).sum(1)
-        queue_per_load = queue_per_load.at[members].set(customers)
-        busy = busy.at[members].set(jnp.where(delay, customers, working))
-        if _chains.most_customers(net) == math.inf:
+        queues.append(customers)
+        busy.append(jnp.where(delay, customers, working))
+        if delay.any() and _chains.most_customers(net) == math.inf:
             full = delay & (present > np.array([[form.widths[i]] for i in members]))
             cut += (shares * load[members, None] * full[..., None]).sum()
-    return Means(jnp.log(total) + form.log_scale, throughput_factor, queue_per_load, busy, cut)
+    rows = np.argsort(np.concatenate(order))
+    return Means(
+        jnp.log(total) + form.log_scale,
+        throughput_factor,
+        take(jnp.concatenate(queues), rows),
+        take(jnp.concatenate(busy), rows),
+        cut,
+    )
 
 
 def _placed(lattice: Lattice, later: jax.Array, earlier: jax.Array) -> tuple[jax.Array, jax.Array]:

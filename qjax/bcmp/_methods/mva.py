@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qjax._core.arrays import take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
@@ -64,10 +65,10 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     on_arrival = jnp.ones(load.shape)
     if populated := _populated(net):
         order = np.array([k for _, k in populated])
-        demand = jnp.where(delay, 0.0, load * slowdown)[:, order]
-        population = _chains.counts_at_hand(net).population[order]
+        demand = take(jnp.where(delay, 0.0, load * slowdown), order, 1)
+        population = take(_chains.counts_at_hand(net).population, order)
         # A chain with no customers may have no demands either, and its cycle must not be 0.
-        away = (think + (load * delay).sum(0))[order] + (population == 0)
+        away = take(think + (load * delay).sum(0), order) + (population == 0)
         bounds = [bound for bound, _ in populated]
         at_hand = None if _chains.plain_populations(net) else population
         recursion = MeanValueRecursion(len(load), bounds, at_hand)
@@ -75,10 +76,13 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
         seen = last.T
         throughput = population / ((demand * seen).sum(0) + away)
         log_g += recursion.log_g(cycles)
-        throughput_factor = throughput_factor.at[order].set(throughput)
+        # Where each chain is in the recursion. Any place will do for a chain that is not in it.
+        own = np.arange(len(think))[:, None] == order
+        inside, place = own.any(1), own.argmax(1)
+        throughput_factor = jnp.where(inside, take(throughput, place), throughput_factor)
         # An open arrival sees the full population, and a closed one that of the step before.
         on_arrival += (demand * throughput * seen).sum(1, keepdims=True)
-        on_arrival = on_arrival.at[:, order].set(seen)
+        on_arrival = jnp.where(inside, take(seen, place, 1), on_arrival)
     queue = throughput_factor * jnp.where(delay, 1.0, on_arrival * slowdown)
     return Means(log_g, throughput_factor, queue, jnp.broadcast_to(throughput_factor, load.shape))
 

@@ -129,6 +129,8 @@ def set_up(net: Network, load: jax.Array, think: jax.Array) -> Inputs:
     """The equations of a network, with no correction."""
     chains, counts = _chains.chains_of(net), _chains.counts_at_hand(net)
     open_load = (load * np.array([not chain.closed for chain in chains])).sum(1, keepdims=True)
+    # The rules refuse an overload. Its search would never settle, and hold up others under `vmap`.
+    open_load = jnp.where(open_load < counts.servers[:, None], open_load, 0.0)
     queues = stations_of(counts.servers, counts.customers, getattr(net._counts, "splines", None))
     return Inputs(load, think, open_load, counts.population, 0 * load, queues)
 
