@@ -23,8 +23,8 @@ class Network(NetworkFields):
     """An open, closed or mixed network of M stations and R classes.
 
     `closed`, `open`, `mixed` and `routed` are shorter ways to build one. Times, rates and
-    probabilities are pytree leaves; counts, disciplines and names are static. Even so, `solve`
-    shares one compiled program among all the counts of a size class.
+    probabilities are pytree leaves; counts, disciplines and names are static. Even so, calls
+    outside `jit` share one compiled program among all the counts of a size class.
 
     Args:
         service_time: (M, R) mean time of one visit. With no `visits` or `routing`, the demand.

@@ -31,7 +31,8 @@ def test_the_command_gives_every_claim_its_verdict():
         assert claim["erratum_kind"] == ERRATA.get(name)
     for name in [*NUMBERED[:20], "3.14", "4.8-sign", "not-monotone", "monotonicity"]:
         assert set(claims[name]["routes"]) >= {"closed form", *MODES, "oracle"}
-    for name in ("jacobian", "hessian", "schweitzer", "linearizer", "covariance-jacobian"):
+    solver = ("jacobian", "size-classes", "hessian", "schweitzer", "linearizer")
+    for name in (*solver, "covariance-jacobian"):
         assert set(claims[name]["routes"]) >= {*MODES, "oracle"}
 
 

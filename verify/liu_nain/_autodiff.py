@@ -101,7 +101,9 @@ class Derivatives:
     """The derivatives of some measures of one network up to `order`, from one compiled program."""
 
     def __init__(self, measures: Measures, option: Any, net: bcmp.Network, order: int = 1) -> None:
-        self._run = functools.partial(_program, measures, option, order, net)
+        self._run: Callable[[Any, Any], Any] = functools.partial(
+            _program, measures, option, order, net
+        )
         shapes = jax.eval_shape(lambda net: measures(net, option), net)
         self._zeros = {name: np.zeros(value.shape) for name, value in shapes.items()}
         self._gradients: dict[tuple[str, bytes], Any] = {}
@@ -134,3 +136,14 @@ class Derivatives:
             return np.reshape(found, np.shape(value))
 
         return value, [Modes(slopes[k], reverse(k + 1)) for k in range(order)]
+
+
+class EagerDerivatives(Derivatives):
+    """The first derivatives of every field of `solve`, with no `jit` around it."""
+
+    def __init__(self, net: bcmp.Network) -> None:
+        values, push = jax.linearize(lambda net: fields_of(bcmp.solve(net)), net)
+        pull = jax.linear_transpose(push, net)
+        self._run = lambda tangent, cotangent: (values, [push(tangent)], pull(cotangent))
+        self._zeros = {name: np.zeros(value.shape) for name, value in values.items()}
+        self._gradients = {}

@@ -161,6 +161,19 @@ def no_waiting(rng: np.random.Generator, make: Any = bcmp) -> Any:
     return make.closed(rng.uniform(0.3, 1.2, (3, 2)), [3, 2], servers=[1, 5, 1])
 
 
+def every_count(rng: np.random.Generator, make: Any = bcmp) -> Any:
+    """A population, a limit and several servers, which differ from one network to the next."""
+    population, limit, servers = rng.integers(2, 7, 3).tolist()
+    return make.mixed(
+        rng.uniform(0.3, 1.2, (2, 2)),
+        [population, None],
+        [0, rng.uniform(0.5, 2)],
+        think_time=[rng.uniform(0.5, 2), 0],
+        servers=[servers, 1],
+        limit=[None, limit],
+    )
+
+
 def two_stations(rng: np.random.Generator, make: Any = bcmp) -> Any:
     """The least network with a covariance, for programs that are slow to compile."""
     return make.closed(rng.uniform(0.3, 1.2, 2), [4], think_time=rng.uniform(0.5, 2))

@@ -16,7 +16,7 @@ from .._findings import Finding, agree, fact
 from ..oracles import network_approximations, network_measures
 from ..oracles import networks as oracle
 from . import _networks as kinds
-from ._autodiff import fields_of, solved
+from ._autodiff import EagerDerivatives, fields_of, solved
 from ._case import Case
 from ._cases import of_kinds
 from ._fields import Reference, same_fields, same_slopes
@@ -60,6 +60,11 @@ def _traffic(c: Case) -> Iterator[Finding]:
 
 def _jacobian(c: Case) -> Iterator[Finding]:
     yield from same_slopes(c, c.derivatives(solved, "exact"), _exact(c) if c.states else None)
+
+
+def _size_classes(c: Case) -> Iterator[Finding]:
+    # Under `jit` the solver keeps the network's own counts, and outside it pads them.
+    yield from same_slopes(c, EagerDerivatives(c.net), _exact(c))
 
 
 def _recursion(net: bcmp.Network, _: Any) -> dict[str, Any]:
@@ -140,7 +145,7 @@ GENERAL = [
         "liu-nain/jacobian",
         "The derivatives of every field of bcmp.solve, in every parameter, are those of (2.2)",
         _jacobian,
-        of_kinds(kinds.closed, kinds.single_server, kinds.mixed),
+        of_kinds(kinds.closed, kinds.mixed),
     ),
     Claim(
         "liu-nain/schweitzer",
@@ -160,6 +165,12 @@ GENERAL = [
     ),
 ]
 PARTICULAR = [
+    Claim(
+        "liu-nain/size-classes",
+        "With its counts padded to a size class, bcmp.solve has the same fields and derivatives",
+        _size_classes,
+        of_kinds(kinds.single_server, kinds.every_count),
+    ),
     Claim(
         "liu-nain/low-memory",
         "Mean value analysis has the same derivatives when there is no room to keep its table",
