@@ -1,6 +1,7 @@
 """Calls that run at once, outside any `jit` of the caller's, and so compile their own programs."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +12,14 @@ from jax.extend.core import get_opaque_trace_state
 
 from qjax._core.arrays import is_traced, known
 
-# XLA's older code generator takes about half the time for code that is as fast, and one piece of
-# code for a whole program is quicker than 32. Later versions have dropped that generator.
+# XLA's older code generator takes about half the time, for code that is as fast. Later versions
+# have dropped it. A program compiles in pieces, side by side, and the usual 32 are too many.
 _QUICK_COMPILE = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
     if jaxlib.__version__.startswith("0.10.")
-    else None
+    else {}
 )
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -40,17 +41,24 @@ def is_eager(tree: Any) -> bool:
 def quick_jit(
     function: Callable[..., Any], *, optimized: bool = True, **options: Any
 ) -> Callable[..., Any]:
-    """`jax.jit` that compiles sooner in a plain call, and sooner still if not `optimized`.
+    """`jax.jit` that compiles sooner in a plain call. Settings in `XLA_FLAGS` stay.
+
+    A program that is not `optimized` compiles sooner still, and runs a few times slower.
 
     JAX takes compiler options only for an outermost program. That rules out `grad` too, which
     records the linear part of the call.
     """
     nested = jax.jit(function, **options)
-    quick = _QUICK_COMPILE if optimized else {**(_QUICK_COMPILE or {}), **_UNOPTIMIZED}
-    outermost = jax.jit(function, compiler_options=quick, **options)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        flags = os.environ.get("XLA_FLAGS", "")
+        wanted = _QUICK_COMPILE if optimized else _QUICK_COMPILE | _UNOPTIMIZED
+        unset = {name: value for name, value in wanted.items() if name not in flags}
+        return jax.jit(function, compiler_options=unset, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost if is_plain_call() else nested)(*arguments)
+        return (outermost() if is_plain_call() else nested)(*arguments)
 
     return call
