@@ -264,7 +264,7 @@ class _Counts(_FileSpace):
     def attempt(self, designs: list[Design]) -> list[Trial]:
         values, refusals = self._solve(np.array(designs))
         met, gaps = self._goal.judge(values, self._tolerance)
-        feasible, gaps = met.all(1), gaps / self.sizes
+        feasible, gaps = np.asarray(met.all(1)), gaps / self.sizes
         missed_by = np.where(met, 0.0, gaps).sum(1)
         gap = np.where(feasible, gaps.max(1, initial=-np.inf), missed_by).tolist()
         defined = np.isfinite(values[:, 0]) & ~np.isnan(values).any(1)

@@ -310,10 +310,11 @@ class _CountsAndReals(_FunctionSpace):
         self, functions: _Functions, counts: Ranges, tolerance: float, descent: _Descent
     ) -> None:
         super().__init__(functions, counts)
-        options = descent._asdict() | {"tolerance": tolerance, "sign": functions.sign}
+        options: dict[str, Any] = descent._asdict()
+        options.update(tolerance=tolerance, sign=functions.sign)
         if isinstance(descent.simplices, Iterable):
             options["simplices"] = list(descent.simplices)
-        self._series = functools.partial(Series, **options)
+        self._series: Callable[..., Series] = functools.partial(Series, **options)
         # A fault in these arguments is not the fault of one design.
         self._series(functions.objective)
 
