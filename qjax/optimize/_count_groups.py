@@ -11,7 +11,6 @@ every range, and a row may cost as much as that corner does. So rows are parted:
 import contextlib
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -98,9 +97,8 @@ def serve(
 
 
 def repays_optimizing(group: Group, passes: int = 1) -> bool:
-    """Whether a group's program runs long enough for that, or the user has chosen a level."""
-    brief = bool(group.ranges) and 0 < passes * group.work <= _BRIEF
-    return not brief or "optimization_level" in os.environ.get("XLA_FLAGS", "")
+    """Whether a group's program runs long enough for that. Only one with ranges may not."""
+    return not (group.ranges and 0 < passes * group.work <= _BRIEF)
 
 
 class _Planner:
