@@ -61,7 +61,7 @@ def test_first_and_second_derivatives_are_right_also_at_rates_of_zero(monkeypatc
 
 
 def test_vmap_and_hessian_compose_and_a_bad_row_alone_is_nan(monkeypatch):
-    names = forced(monkeypatch, "Recursion")
+    names = forced(monkeypatch, "KaufmanRoberts")
 
     def log_g(arrival):
         return loss.solve(loss.Network(arrival, SERVICE, **LINKS, **names)).log_g
@@ -76,7 +76,7 @@ def test_vmap_and_hessian_compose_and_a_bad_row_alone_is_nan(monkeypatch):
 
 
 def test_moments_on_the_lattice_are_differentiable(monkeypatch):
-    names = forced(monkeypatch, "Recursion")
+    names = forced(monkeypatch, "KaufmanRoberts")
 
     def total(arrival):
         found = loss._moments.moments(loss.Network(arrival, SERVICE, **LINKS, **names), 3)
@@ -120,7 +120,10 @@ def test_new_rates_do_not_retrace():
 
 
 def test_the_closed_forms_match_differences(monkeypatch):
-    net, x = loss.Network(ARRIVAL, SERVICE, **LINKS, **forced(monkeypatch, "Recursion")), POINTS[0]
+    net, x = (
+        loss.Network(ARRIVAL, SERVICE, **LINKS, **forced(monkeypatch, "KaufmanRoberts")),
+        POINTS[0],
+    )
     solved = functools.cache(lambda *y: exact(y[:3], y[3:], **LINKS, box=5))
 
     def truth(quantity, parameter):

@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from qjax import loss, verify
 from qjax.cli import main
 from qjax.loss import _methods
-from qjax.loss._methods import convolution
+from qjax.loss._methods import convolution, lattice
 from qjax.verify import jordan_varaiya
 from qjax.verify.jordan_varaiya import _case, _results
 from qjax.verify.oracles import erlang_fixed_point, markov
@@ -266,6 +266,18 @@ def test_a_convolution_that_drops_its_last_term_fails(monkeypatch):
     case = engset.at(resource_names=["faulty", "other"])
     claim = dataclasses.replace(verify.claims("jordan-varaiya/solve")[0], cases=lambda *_: [case])
     assert not verify.run(claim).ok
+
+
+def test_a_fault_in_reverse_mode_on_padded_tables_alone_fails(monkeypatch):
+    def skewed(self, table, real=lattice.Lattice.above):
+        return real(self, table) * (1 if self._full else 1.001)
+
+    monkeypatch.setattr(lattice.Lattice, "above", skewed)
+    (claim,) = verify.claims("jordan-varaiya/jacobian")
+    cases = {case.counts: case for case in claim.cases(0, False)}
+    assert set(cases) == {"fixed", "padded", "traced"}
+    case = cases["padded"].at(resource_names=["faulty", "other"])
+    assert not verify.run(dataclasses.replace(claim, cases=lambda *_: [case])).ok
 
 
 @pytest.mark.parametrize("name", ["solve", "jacobian", "covariance", "third-moment"])
