@@ -57,11 +57,12 @@ def test_one_program_gives_the_plain_solve_of_each_point(compilations, text, met
     assert len(compilations) == 1
     points = itertools.product(*grid.values())
     for point, values, status in zip(points, found.values, found.status, strict=True):
+        words = "ok" if method == "exact" else f"approximate ({method})"
         try:
             expected = file.with_values(dict(zip(grid, point, strict=True))).solve().vector
         except ModelError as refusal:
-            expected = np.nan
-            assert status == f"unstable or invalid: {str(refusal).removeprefix('model: ')}"
+            expected, words = np.nan, str(refusal).replace("model:", "unstable or invalid:")
+        assert status == words
         np.testing.assert_allclose(values, expected, rtol=1e-9, atol=1e-12)
     assert found.solved.sum() == (2 if text is MIXED else 4)
 
