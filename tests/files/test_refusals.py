@@ -60,7 +60,7 @@ GOAL = f'{OPEN}{STATION}[optimize]\nminimize = "cut"\n'
         (CLOSED + TIMED + "routing.s.s = 0.9", "a closed chain leaks"),
         (GOAL, "optimize.vary is missing"),
         (GOAL + 'maximize = "cut"\nvary = ["stations.s.demand"]', "optimize needs one objective"),
-        (GOAL + 'vary = ["stations.s.servers"]', "a gradient cannot vary"),
+        (GOAL + 'vary = ["stations.s.servers"]', "is a count, so it needs a range"),
         (GOAL + 'vary = ["stations.s.demands"]', "Did you mean stations.s.demand?"),
         (GOAL + "vary.stations.s.demand = 1", "not a pair of bounds"),
         (GOAL + "vary.stations.s.demand = [2, 1]", "lower bound first"),
