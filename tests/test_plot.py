@@ -64,6 +64,12 @@ def test_names_stay_text_in_every_plot():
     assert set(NAMES) <= set(words(lambda ax: heat_map.draw(matrix, ax)))
 
 
+def test_expressions_label_their_curves_in_full(ax):
+    columns = ["1000*classes.a.y", "1000*classes.b.y"]
+    plot.sweep(table({"x": [1, 2]}, columns, np.ones((2, 2))), ax=ax)
+    assert (legend(ax), ax.get_ylabel()) == (columns, "value")
+
+
 def test_elasticities_run_from_the_top_down(ax):
     found = Sensitivity("y", 1.0, {}, {"a": -3.0, "b": 2.0, "c": 1.0}, False)
     plot.elasticities(found, top=2, ax=ax)

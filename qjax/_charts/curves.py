@@ -72,8 +72,9 @@ def _names(paths: Sequence[str]) -> tuple[str, list[str]]:
         parts = [key_paths.split(path) for path in paths]
     except ModelError:
         return "value", list(paths)
-    # An expression may pass for a path, but is spelt in another way.
-    if [key_paths.join(*each) for each in parts] != list(paths):
+    # An expression may pass for a path, but a path would have quotes around an operator.
+    spellings = zip(paths, parts, strict=True)
+    if any(set(path) & set("+*/^(") and key_paths.join(*each) != path for path, each in spellings):
         return "value", list(paths)
     if len(set(map(len, parts))) == 1:
         differ = [k for k, names in enumerate(zip(*parts, strict=True)) if len(set(names)) > 1]
