@@ -18,6 +18,8 @@ from qjax import ModelError, examples, files, verify
 from qjax.cli import _fit, _options, _sweep, main
 from qjax.optimize import _goal
 from qjax.optimize._fit.experiments import experiments
+from qjax.optimize._sweep.columns import columns as sweep_columns
+from qjax.optimize._sweep.points import points
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,9 +74,9 @@ def resolve_paths(name, file, given):
     elif name == "optimize":
         assert file.optimize is not None or file.kind != "network"
     elif name == "sweep":
-        for path in _sweep._grid(file, given["vary"]):
-            file.resolve(path)
-        assert set(given["of"]) <= set(file.result_paths)
+        _, varied = points(file, _sweep._grid(file, given["vary"]))
+        if given["of"]:
+            sweep_columns(file, given["of"], varied)
     elif name == "fit":
         for text in (*given["vary"], *given["more"]):
             file.resolve(_fit._bounds(text)[0])
