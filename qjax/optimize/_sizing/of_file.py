@@ -1,24 +1,23 @@
 """The designs of an `[optimize]` table that varies counts."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.errors import ModelError, UnstableError
+from qjax._core import size_limits
+from qjax._core.errors import ModelError, TooLargeError, UnstableError
 from qjax._descent import NoStartError, Result, Series
 from qjax.optimize._goal import Goal, at_most, simplices
 from qjax.optimize._optimum import Optimum
 from qjax.optimize._sizing import intervals
 from qjax.optimize._sizing.intervals import Interval
 from qjax.optimize._sizing.search import search
-from qjax.optimize._sizing.solver import BATCH, Solver
 from qjax.optimize._sizing.space import (
-    DESCENTS,
     Design,
     Space,
     State,
@@ -28,13 +27,16 @@ from qjax.optimize._sizing.space import (
     rounded,
 )
 from qjax.optimize._sizing.verdict import verdict
+from qjax.optimize._solver import BATCH, Solver, without_source
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile, OptimizeTable
 
-# The default budget: this many bytes of working tables in all, but between these numbers of designs.
-# Each design that is a file of its own may compile, so those get the fewest.
-_BYTES, _FEWEST, _MOST = 2**33, 500, 100_000
+# The default budget is this many arithmetic steps, about a minute, within these numbers of designs.
+# Designs that are each a file of their own may each compile, so they get the fewest.
+_STEPS, _FEWEST, _MOST = 2 * 10**10, 200, 100_000
+# The default budget when each design is a descent.
+_DESCENTS = 300
 
 
 class _Found(NamedTuple):
@@ -124,10 +126,44 @@ class _FileSpace(Space):
         # Whatever is wrong with the expressions is not the fault of one design.
         model_file.evaluator(self.reals, goal.paths)
         self.sizes = self._limits()
+        try:
+            self._work = self._largest_work()
+        except TooLargeError as refusal:
+            raise TooLargeError(
+                "optimize.vary: the ranges are too large to search. Lower their upper ends. With "
+                f"{self.describe(tuple(self.most))}: {without_source(model_file, refusal)}"
+            ) from None
+        self._solver = Solver(model_file, self._ranges, goal.paths, list(self.reals))
 
-    @functools.cached_property
-    def _solver(self) -> Solver:
-        return Solver(self._file, self._ranges, self._goal.paths, list(self.reals))
+    def _largest_work(self) -> int | None:
+        """The steps of one solve with room for every design, if known. Nothing is compiled."""
+        try:
+            work = self._file.work(self._ranges)
+        except TooLargeError:
+            raise
+        except ModelError:
+            self._trace_largest()
+            return None
+        tries = min(self.size, _FEWEST)
+        size_limits.require_room(
+            f"{tries} solves of that size", "Or approximate with --method.", 0, tries * (work or 0)
+        )
+        return work
+
+    def _trace_largest(self) -> None:
+        """Where a count cannot be traced, a trace of the largest design tells if that would fit."""
+        try:
+            largest = self._with_counts(self.most)
+            evaluate = largest.evaluator(largest.parameters, self._goal.paths)
+            jax.eval_shape(evaluate, np.array([*largest.parameters.values()]))
+        except TooLargeError:
+            raise
+        except ModelError:
+            # Any other fault may be that of this design alone.
+            return
+
+    def _with_counts(self, design: Design | np.ndarray) -> "ModelFile":
+        return self._file.with_values(dict(zip(self.names, design, strict=True)))
 
     def _refuse_strict_comparisons(self) -> None:
         """Between real numbers `<` may stand for `<=`. Between counts that changes the answer."""
@@ -206,28 +242,29 @@ class _Counts(_FileSpace):
         self.budget = _FEWEST
         if self._solver.evaluate is not None:
             self.batch = BATCH
-            self.budget = int(np.clip(_BYTES // (self._solver.footprint + 1), _FEWEST, _MOST))
+            self.budget = min(max(_STEPS // (self._work or 1), _FEWEST), _MOST)
 
     def _skip_unstable(self) -> None:
         """Raise `least` to what stability takes. If no design is stable, keep only the largest."""
-        for _ in self.names:
-            with contextlib.suppress(ModelError):
-                try:
-                    _ = self._file.with_values(dict(zip(self.names, self.least, strict=True))).model
-                except UnstableError as refusal:
-                    if refusal.needs is None:
-                        return
-                    path, needed = refusal.needs
-                    if path in self._ranges and needed <= self._ranges[path][1]:
-                        self.least[self.names.index(path)] = needed
-                        continue
-                    self.least = self.most
-            return
+        while needs := self._needs():
+            path, needed = needs
+            if path not in self._ranges or needed > self._ranges[path][1]:
+                self.least = self.most
+                return
+            self.least[self.names.index(path)] = needed
+
+    def _needs(self) -> tuple[str, int] | None:
+        """A count that the smallest design has too few of to be stable, and how many it takes."""
+        try:
+            _ = self._with_counts(self.least).model
+        except ModelError as refusal:
+            return refusal.needs if isinstance(refusal, UnstableError) else None
+        return None
 
     def attempt(self, designs: list[Design]) -> list[Trial]:
         values, refusals = self._solve(np.array(designs))
         met, gaps = self._goal.judge(values, self._tolerance)
-        feasible, gaps = met.all(1), gaps / self.sizes
+        feasible, gaps = np.asarray(met.all(1)), gaps / self.sizes
         missed_by = np.where(met, 0.0, gaps).sum(1)
         gap = np.where(feasible, gaps.max(1, initial=-np.inf), missed_by).tolist()
         defined = np.isfinite(values[:, 0]) & ~np.isnan(values).any(1)
@@ -247,7 +284,7 @@ class _Counts(_FileSpace):
 class _CountsAndReals(_FileSpace):
     """Each design gets a descent in the real parameters, from the file's own values."""
 
-    descends, budget = True, DESCENTS
+    descends, budget = True, _DESCENTS
 
     def __init__(
         self,
@@ -279,8 +316,7 @@ class _CountsAndReals(_FileSpace):
     def _descend(self, design: Design) -> Result:
         if self._shared is not None:
             return self._shared(np.array(design, float))
-        changed = self._file.with_values(dict(zip(self.names, design, strict=True)))
-        evaluate = changed.evaluator(self.reals, self._goal.paths)
+        evaluate = self._with_counts(design).evaluator(self.reals, self._goal.paths)
         return self._series(lambda x: self._goal.terms(evaluate(x)[0], self.sizes))()
 
     def attempt(self, designs: list[Design]) -> list[Trial]:
@@ -292,8 +328,7 @@ class _CountsAndReals(_FileSpace):
         except NoStartError:
             result = None
         except ModelError as refusal:
-            refusal.args = (str(refusal).removeprefix(f"{self._file.source}: "),)
-            return refused(design, refusal)
+            return refused(design, without_source(self._file, refusal))
         reals = self.nearest_reals if result is None else result.x
         values, refusals = self._solve(np.array([[*design, *reals]]))
         if refusals:
