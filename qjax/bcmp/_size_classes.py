@@ -24,6 +24,7 @@ from qjax._core import eager, size_limits
 from qjax._core.arrays import device
 from qjax.bcmp import _chains, _methods
 from qjax.bcmp._fields import Counts
+from qjax.bcmp._lattice import product_form
 from qjax.bcmp._methods import convolution, mva, slowdown
 from qjax.bcmp._model import Network
 
@@ -51,30 +52,32 @@ def for_second_moments(net: Network) -> Network:
     return _padded(net, _second_moments)
 
 
-def for_convolution(net: Network) -> Network:
-    """The network to hand to a program that convolves the stations once."""
-    return _padded(net, _one_convolution)
+def for_convolution(net: Network, width: int, reach: tuple[int, ...]) -> Network:
+    """The network to hand to a program that convolves the `ProductForm` with these arguments."""
+    return _padded(net, _one_convolution, width, reach)
 
 
-def _padded(net: Network, choose: Callable[[Network, bool], _Changes]) -> Network:
+def _padded(net: Network, choose: Callable[..., _Changes], *options: Any) -> Network:
+    """The copy that `choose(net, whether the call is plain, *options)` asks for, if it is eager."""
     if net._counts is not None or not eager.is_eager(net):
         return net
     leaves, structure = jax.tree.flatten(net)
     shapes = tuple(leaf.shape for leaf in leaves)
-    limit = size_limits.memory_limit()
-    return net._unchecked(**_remembered(choose, structure, shapes, eager.is_plain_call(), limit))
+    arguments = eager.is_plain_call(), *options
+    changes = _remembered(choose, structure, shapes, arguments, size_limits.memory_limit())
+    return net._unchecked(**changes)
 
 
 @functools.lru_cache(maxsize=64)
 def _remembered(
-    choose: Callable[[Network, bool], _Changes],
+    choose: Callable[..., _Changes],
     structure: Any,
     shapes: tuple[tuple[int, ...], ...],
-    plain_call: bool,
+    arguments: tuple[Any, ...],
     _memory_limit: int,
 ) -> _Changes:
     """Choosing takes longer than a small solve. It reads no rate, so a skeleton will do."""
-    changes = choose(structure.unflatten(np.broadcast_to(1.0, s) for s in shapes), plain_call)
+    changes = choose(structure.unflatten(np.broadcast_to(1.0, s) for s in shapes), *arguments)
     return changes and changes | {"_counts": device(changes["_counts"])}
 
 
@@ -87,6 +90,7 @@ def _exact_means(net: Network, plain_call: bool) -> _Changes:
         return _widest(net, convolution.cost, free_work=_FREE_WORK // 4)
 
     def cost(padded: Network) -> size_limits.Cost:
+        # With no derivative to take, the loops over a station's terms stop at its own servers.
         work = convolution.cost(padded._unchecked(servers=net.servers)).work
         return convolution.cost(padded)._replace(work=work)
 
@@ -96,8 +100,11 @@ def _exact_means(net: Network, plain_call: bool) -> _Changes:
     }
 
 
-def _second_moments(net: Network, _: bool) -> _Changes:
+def _second_moments(net: Network, plain_call: bool) -> _Changes:
     algorithm = _methods.for_second_moments(net)
+    if not plain_call:
+        # Whichever algorithm finds the values, their derivatives come from the convolution.
+        return _widest(net, convolution.second_moments_cost, free_work=_FREE_WORK // 4)
 
     def cost(padded: Network) -> size_limits.Cost:
         found = algorithm.second_moments_cost(padded)
@@ -106,9 +113,10 @@ def _second_moments(net: Network, _: bool) -> _Changes:
     return _widest(net, cost, _SEVERAL_AXES_OF_MVA if algorithm is mva else _SEVERAL_AXES)
 
 
-def _one_convolution(net: Network, _: bool) -> _Changes:
+def _one_convolution(net: Network, _: bool, width: int, reach: tuple[int, ...]) -> _Changes:
+    cost = functools.partial(product_form.cost, width=width, reach=reach)
     # One moment or formula may run this program many times.
-    return _widest(net, convolution.cost, free_work=_FREE_WORK // 4)
+    return _widest(net, cost, free_work=_FREE_WORK // 4)
 
 
 def _approximate_means(net: Network, _: bool) -> _Changes:

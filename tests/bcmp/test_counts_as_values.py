@@ -159,7 +159,7 @@ def test_lcfs_needs_one_time_only_where_the_traced_servers_are_several():
 def test_a_concrete_count_is_checked_like_a_plain_one():
     with pytest.raises(ModelError, match=r"of its 2 servers.*at least 3 servers"):
         bcmp.open([[1.0]], 2.0, Count(2, 1, 9))
-    with pytest.raises(ModelError, match="population is 5. Give a whole number from 1 to 4"):
+    with pytest.raises(ModelError, match=r"population is 5\. Give a whole number from 1 to 4"):
         bcmp.closed([[1.0]], Count(5, 1, 4))
 
 

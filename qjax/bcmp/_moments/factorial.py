@@ -36,8 +36,6 @@ class FactorialMoments:
     def __init__(
         self, net: Network, statistic: Statistic, order: int, absent: int | None = None
     ) -> None:
-        with untraced(net):
-            self._net = _size_classes.for_convolution(net)
         stations, chains = len(net.service_time), max(net.chains) + 1
         self._weighting = factorial_sums.Weighting(
             np.zeros(stations, int),
@@ -55,6 +53,8 @@ class FactorialMoments:
                 reach[chain] = _bucket(floor)
         floor = int(self._weighting.station_floor.max())
         self._sizes = factorial_sums.Sizes(_bucket(order), _bucket(floor), tuple(reach.tolist()))
+        with untraced(net):
+            self._net = _size_classes.for_convolution(net, self._sizes.floor, self._sizes.reach)
         # Where the lattice is padded, the sums past a chain's own bound are 0.
         self.bounds = lattice_bounds(self._net, self._sizes.reach)
 
