@@ -19,6 +19,7 @@ _QUICK_COMPILE = (
     if jaxlib.__version__.startswith("0.10.")
     else {}
 )
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -37,8 +38,12 @@ def is_eager(tree: Any) -> bool:
     return known(tree) is not None and not is_traced(jax.lax.stop_gradient(np.zeros(())))
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(
+    function: Callable[..., Any], *, optimized: bool = True, **options: Any
+) -> Callable[..., Any]:
     """`jax.jit` that compiles sooner in a plain call. Settings in `XLA_FLAGS` stay.
+
+    A program that is not `optimized` compiles sooner still, and runs a few times slower.
 
     JAX takes compiler options only for an outermost program. That rules out `grad` too, which
     records the linear part of the call.
@@ -48,7 +53,8 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     @functools.cache
     def outermost() -> Callable[..., Any]:
         flags = os.environ.get("XLA_FLAGS", "")
-        unset = {name: value for name, value in _QUICK_COMPILE.items() if name not in flags}
+        wanted = _QUICK_COMPILE if optimized else _QUICK_COMPILE | _UNOPTIMIZED
+        unset = {name: value for name, value in wanted.items() if name not in flags}
         return jax.jit(function, compiler_options=unset, **options)
 
     @functools.wraps(function)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core.arrays import known, untraced
+from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.size_limits import figure, require_room
 from qjax.loss import _methods, _plan, _weights
@@ -103,7 +104,7 @@ def moments(net: Network, order: int = 2) -> Moments:
     require_network(net)
     size = net.arrival_rate.shape[-1]
     require_room(f"the moments of {figure(size)} services", "Merge services.", 8 * size**order)
-    found = _moments(*_plan.arguments(net, _plan.exact, order), order)
+    found = _moments(*_plan.arguments(net, _plan.padded, order), order)
     explain_nan(net, found.covariance)
     return found
 
@@ -114,7 +115,7 @@ def symmetric(tensor: jax.Array) -> jax.Array:
     return jnp.stack([tensor.transpose(axes) for axes in orders]).mean(0)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _moments(net: Network, plan: _plan.Plan | None, order: int) -> Moments:
     checks, plan = check(net), plan or _plan.exact(net, order)
     size = len(net.arrival_rate)

@@ -1,7 +1,7 @@
 """What a compiled program is given, so that new capacities and sources seldom need a new one.
 
-A network's counts are static, so `jit` would compile for each. For a call with known rates, the
-network is instead reduced and laid out before the call, in tables padded to a size class. The
+A network's counts are static, so `jit` would compile for each. For a plain call or an eager
+gradient, the network is instead reduced and laid out first, in tables padded to a size class. The
 program gets that plan as data, and the network without its counts.
 
 Under the caller's own `jit` or `vmap` the counts are constants of the caller's program, and padding
@@ -16,11 +16,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax._core.arrays import device, is_traced, known
+from qjax._core import size_limits
+from qjax._core.arrays import device
+from qjax._core.eager import is_eager
 from qjax._core.pytree import static
 from qjax.loss import _methods, _reduction
 from qjax.loss._layout import Layout
-from qjax.loss._model import Network
+from qjax.loss._methods import erlang_fixed_point
+from qjax.loss._model import Network, has_ranges
 
 
 @jax.tree_util.register_dataclass
@@ -34,15 +37,15 @@ class Plan:
     never_blocked: tuple[int, ...] = static()
 
 
-def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
+def exact(net: Network, order: int = 1, *, pad: bool = False) -> Plan:
     """The plan for exact moments up to `order`."""
     reduced = _reduction.reduce(net)
-    if padded and len(reduced.parts) == 1:
+    if pad and len(reduced.parts) == 1:
         # What the reduction drops changes with the capacities. A small network need drop nothing.
         loose = _reduction.reduce(net, loose=True)
         if len(loose.parts) == 1 and _methods.small(net, loose.parts[0], order):
             reduced = loose
-    chosen = [_methods.prepare(net, part, order, padded) for part in reduced.parts]
+    chosen = [_methods.prepare(net, part, order, pad) for part in reduced.parts]
     return Plan(
         tuple(layout for _, layout in chosen),
         tuple(algorithm for algorithm, _ in chosen),
@@ -51,13 +54,17 @@ def exact(net: Network, order: int = 1, *, padded: bool = False) -> Plan:
     )
 
 
+def padded(net: Network, order: int = 1) -> Plan:
+    """The same in tables that are padded to a size class."""
+    return exact(net, order, pad=True)
+
+
 def arguments(net: Network, planner: Callable[..., Any], *options: Hashable) -> tuple[Network, Any]:
     """The network and the plan to call a program with. If the plan is None, it makes its own."""
-    leaves, structure = jax.tree.flatten(net)
-    if net._counts is not None or (is_traced(leaves) and known(leaves) is None):
+    if has_ranges(net) or not is_eager(net):
         return net, None
     counts = net.capacity, net.sources, net.arrival_rate.shape[-1]
-    plan = _padded(structure, counts, planner, options)
+    plan = _planned(jax.tree.structure(net), counts, planner, options)
     return without_counts(net), plan
 
 
@@ -67,9 +74,17 @@ def without_counts(net: Network) -> Network:
 
 
 @functools.lru_cache(maxsize=256)
-def _padded(
+def _planned(
     structure: Any, counts: tuple[Any, Any, int], planner: Callable[..., Any], options: Any
 ) -> Any:
     # `structure` holds the counts too, but leaves them out of its hash. No planner reads a rate.
     net = structure.unflatten([np.ones(counts[-1])] * structure.num_leaves)
-    return device(planner(net, *options, padded=True))
+    return device(planner(net, *options))
+
+
+@size_limits.work_of.register
+def _work(net: Network, method: str) -> int:
+    if method != "exact":
+        return erlang_fixed_point.work(net.capacity)
+    parts = _reduction.reduce(net).parts
+    return sum(_methods.choose(net, part).cost(part, 1).work for part in parts)
