@@ -316,7 +316,7 @@ class _CountsAndReals(_FunctionSpace):
             options["simplices"] = list(descent.simplices)
         self._series: Callable[..., Series] = functools.partial(Series, **options)
         # A fault in these arguments is not the fault of one design.
-        self._series(functions.objective)
+        Series(functions.objective, **options)
 
     def _attempt(self, design: Design) -> Trial:
         objective, inequalities, equalities = (
