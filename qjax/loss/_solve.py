@@ -140,7 +140,7 @@ def _erlang(net: Network, links: erlang_fixed_point.Links | None) -> Solution:
 
 
 def _solution(
-    net: Network, log_g: jax.Array, table: jax.Array, residual: jax.Array, method: str, name: str
+    net: Network, log_g: jax.Array, table: Any, residual: jax.Array, method: str, name: str
 ) -> Solution:
     """The solution from the rows of `measure` for all the services, or NaN for a bad network."""
     checks, (blocking, congestion, throughput, mean) = check(net), table

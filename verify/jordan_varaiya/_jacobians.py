@@ -63,10 +63,11 @@ def _linearize(solver: Solver, net: loss.Network) -> tuple[Any, Callable[..., An
 def _cotangent(results: Any, leaf: Any, index: Any) -> Any:
     """1 at an index into one of the leaves of the results, and 0 elsewhere."""
     leaves, structure = jax.tree.flatten(results)
-    return structure.unflatten(
+    seeds = [
         1.0 * ((leaf == k) & (index == np.arange(x.size))).reshape(x.shape)
         for k, x in enumerate(leaves)
-    )
+    ]
+    return jax.tree.unflatten(structure, seeds)
 
 
 @functools.cache
