@@ -107,7 +107,8 @@ def leads(net: NetworkFields) -> Values:
         return np.ones(classes, bool)
     population = counts_at_hand(net).class_population
     rank = np.arange(classes) + classes * (population == 0)
-    return ~(np.equal.outer(net.chains, net.chains) & (rank < rank[:, None])).any(1)
+    preceded = np.equal.outer(net.chains, net.chains) & (rank < rank[:, None])
+    return ~namespace(preceded).any(preceded, 1)
 
 
 def membership(net: NetworkFields) -> np.ndarray:

@@ -22,7 +22,7 @@ def envelope(item: Any) -> Any:
 
 def values_of(net: NetworkFields, given: dict[str, list[Any]]) -> Counts | None:
     """The values of each field that has a `Count` among its items, or None if all are plain."""
-    values = {
+    values: dict[str, Any] = {
         name: _values(name, items, net._station if name == "servers" else net._class)
         for name, items in given.items()
         if any(isinstance(item, Count) for item in items)

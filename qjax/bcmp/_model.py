@@ -172,8 +172,9 @@ class Network(NetworkFields):
             old = self.routing
             if is_traced(old) or self.chains == _chains(old, None, len(self.chains)):
                 changes.setdefault("chains", None)
-        fields = {name: getattr(self, name) for name in _OPTIONS}
-        return type(self)(**fields | _counts.as_given(self) | _known(changes))
+        fields: dict[str, Any] = {name: getattr(self, name) for name in _OPTIONS}
+        fields.update(_counts.as_given(self))
+        return type(self)(**fields | _known(changes))
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:

@@ -193,7 +193,8 @@ class ProductForm:
         log_terms = xp.pad(log_terms[:, :-1], ((0, 0), (1, 0)))
         queue_load = load * ~self.delays[:, None]
         delay_load = think + (load * self.delays[:, None]).sum(0)
-        constants = stop_gradient((queue_load, delay_load, log_terms, self._rates[:, -1]))
+        final_rates = jnp.asarray(self._rates[:, -1])
+        constants = stop_gradient((queue_load, delay_load, log_terms, final_rates))
         # The first scaling, of the chains.
         scale = final
         # A chain with no bound and no table of factors has the scale 1.

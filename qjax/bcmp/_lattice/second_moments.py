@@ -52,7 +52,8 @@ def moments(net: Network, load: jax.Array, think: jax.Array) -> tuple[jax.Array,
 
         def visit(point: Any, state: _Climb) -> _Climb:
             table = put(state.ring, (point - 1) & (ring - 1), state.latest)
-            seen, pairs = 1.0, 0.0
+            seen: Any = 1.0
+            pairs: Any = 0.0
             for r, stride in enumerate(strides):
                 before = row(table, (point - stride) & (ring - 1))
                 count = jax.lax.rem(jax.lax.div(point, stride), full[r] + 1)
