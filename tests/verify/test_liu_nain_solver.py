@@ -48,10 +48,10 @@ def test_a_wrong_adjoint_of_mean_value_analysis_fails_in_reverse_mode_alone(plan
 def test_open_classes_that_ignore_the_closed_customers_fail(plant):
     real = mva.means
 
-    def means(net, load, think):
+    def means(net, load, think, checks):
         # Class 1 is the open one, and station 2 is a delay.
         alone = (1 / (1 - load[:, 1])).at[2].set(1.0)
-        found = real(net, load, think)
+        found = real(net, load, think, checks)
         return found._replace(queue_per_load=found.queue_per_load.at[:, 1].set(alone))
 
     plant(mva, "means", means)
