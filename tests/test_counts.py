@@ -264,7 +264,7 @@ def test_a_table_of_a_process_may_end_at_its_full_buffer():
         )
         return psa.expectation(queue, lambda n, phase: worth[n[0]], 40).value
 
-    exact = weights @ worth / weights.sum()
-    covariance = weights @ ((worth - exact) * np.arange(5)) / weights.sum()
+    exact = float(weights @ worth / weights.sum())
+    covariance = float(weights @ ((worth - exact) * np.arange(5)) / weights.sum())
     assert mean(0.5) == pytest.approx(exact, rel=1e-6)
     assert jax.grad(mean)(0.5) == pytest.approx(covariance / 0.5, rel=1e-5)

@@ -74,7 +74,7 @@ def test_names_are_neither_markup_nor_control_codes(qjax):
 
 
 def test_a_keyboard_interrupt_exits_130(qjax, monkeypatch):
-    def interrupt(path):
+    def interrupt(path, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(files, "read", interrupt)

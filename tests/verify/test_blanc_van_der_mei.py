@@ -12,7 +12,8 @@ from qjax import polling, verify
 from qjax.cli import main
 from qjax.polling import _shapes, _solve
 from qjax.psa import formulas
-from qjax.verify.blanc_van_der_mei import _compare, _example, case_of
+from qjax.verify._result_fields import every_field
+from qjax.verify.blanc_van_der_mei import _example, case_of
 from qjax.verify.oracles import distributions, queues, waits
 from qjax.verify.oracles.polling import Polling
 
@@ -158,8 +159,8 @@ def test_a_series_that_has_not_converged_is_skipped_with_the_reason():
 
 def test_a_field_that_has_no_check_fails():
     result = dataclasses.make_dataclass("Result", ["old", "new"])(1, 2)
-    assert _compare.every_field(result, "old", "new").error == 0
-    assert _compare.every_field(result, "old").error == np.inf
+    assert every_field("a result", result, ["old", "new"]).error == 0
+    assert every_field("a result", result, ["old"]).error == np.inf
 
 
 @pytest.mark.parametrize("scv", [0.1, 0.29, 1 / 3, 0.5, 1.0, 7.0])

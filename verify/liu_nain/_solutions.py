@@ -109,8 +109,7 @@ def _approximation(c: Case, method: str) -> Iterator[Finding]:
     try:
         expected = reference(fields)
         solution = bcmp.solve(c.net, method=method)
-        # The Linearizer's derivatives come from the same rule, and are slow to compile.
-        if c.solver and method == "schweitzer":
+        if c.solver:
             yield from same_slopes(c, c.derivatives(solved, method), reference)
     except network_approximations.Unsettled:
         raise NotApplicable("The oracle's plain iteration does not settle.") from None
@@ -157,7 +156,7 @@ GENERAL = [
     ),
     Claim(
         "liu-nain/linearizer",
-        "The method linearizer gives the means of Chandy and Neuse's Linearizer",
+        "The method linearizer gives Chandy and Neuse's means, and has their derivatives",
         functools.partial(_approximation, method="linearizer"),
         of_kinds(kinds.multi_server),
         tolerance=1e-7,
