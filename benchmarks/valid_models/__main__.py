@@ -15,10 +15,10 @@ def main() -> None:
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    # Most programs run only a few times, so optimizing them would cost more than it saves.
-    jax.config.update("jax_disable_most_optimizations", True)
     alarms = 0
     for family in options.families or FAMILIES:
+        # Only the power series runs for long enough to repay optimizing.
+        jax.config.update("jax_disable_most_optimizations", family != "polling")
         models = importlib.import_module(f"benchmarks.valid_models.{family}").models(options.seed)
         reports = [(description, verify.check(model)) for description, model in models]
         for description, report in reports:

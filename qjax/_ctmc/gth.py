@@ -88,7 +88,8 @@ class GTH:
         def eliminate(step: Any, now: _Elimination) -> _Elimination:
             remaining = now.rank == count - 1
             outflow = xp.where(remaining & ~eye, now.table, 0.0).sum(1)
-            k = xp.where(remaining, outflow, -1.0).argmax(keepdims=True)
+            # The rates are complex where a derivative is taken by the complex step.
+            k = xp.where(remaining, outflow.real, -1.0).argmax(keepdims=True)
             table = _eliminate(now.table, k, remaining & (states != k))
             return _Elimination(table, xp.where(states == k, step, now.rank))
 

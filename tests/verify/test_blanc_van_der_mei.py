@@ -207,3 +207,19 @@ def test_the_extensions_match_the_chain(routing):
     found = polling.solve(system, 40)
     assert found.converged
     assert_allclose(found.waiting_time, chain_waits(model, X)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        # The arrival rate comes from a stationary solve, which must take the complex step.
+        {"arrival_process": polling.MarkovArrivals([[0, 1.3], [0.9, 0]], np.diag([1.2, 0.4]))},
+        # Rounding grows by a factor of 5 with each term here, though the coefficients do not.
+        {"service_shape": polling.coxian([2.5032517, 0.7270041], [0.39889951])},
+    ],
+    ids=["bursts", "coxian"],
+)
+def test_the_derivative_recursion_raises_no_false_alarm(options):
+    case = case_of(polling.System([365.98093137], 0.00163943, 0.00659176, 1.0, **options))
+    (claim,) = verify.claims("blanc-van-der-mei/15-22")
+    assert verify.run(dataclasses.replace(claim, cases=lambda seed, thorough: [case])).ok

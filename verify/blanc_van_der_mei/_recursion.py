@@ -111,6 +111,21 @@ def _differentiated_series(process: psa.Process, terms: int) -> Modes:
     return slopes.map(lambda each: jnp.dstack([values, each]))
 
 
+def _hidden_terms(process: psa.Process, terms: int, series: np.ndarray) -> np.ndarray:
+    """The size of the terms that cancel in each coefficient, judged by its rounding error.
+
+    The recursion can have a growing solution that the true series lacks, as where a pole and a zero
+    coincide. Rounding excites it in every route. A change in the last bits of the parameters shows
+    how much.
+    """
+    rng = np.random.default_rng(0)
+    nudged = jax.tree.map(
+        lambda x: x * (1 - 2.0**-50 * rng.uniform(0.25, 1, np.shape(x))), host(process.parameters)
+    )
+    again = _differentiated_series(process._unchecked(parameters=nudged), terms).forward
+    return 1e13 * abs(again - series)
+
+
 def _coefficients(c: Case) -> Iterator[Finding]:
     c.need_arrivals()
     found = _closed_form(c, formulas.derivative_series)
@@ -122,8 +137,8 @@ def _coefficients(c: Case) -> Iterator[Finding]:
     units = np.append(c.units, np.where(entries == 0, 1.0, abs(entries))[len(c.units) :])
     # Each coefficient is a sum of earlier ones with both signs. Those of single states, such as
     # the empty ones, can be far larger than those of the means.
-    size = np.maximum.accumulate(abs(series.forward * np.append(1, units)).max((1, 2)))
-    size = size[:, None, None]
+    sizes = abs(series.forward) + _hidden_terms(c.process, terms, series.forward)
+    size = np.maximum.accumulate((sizes * np.append(1, units)).max((1, 2)))[:, None, None]
     size = 10 * size / np.append(1, units) * np.ones(closed_form.shape)
     what = f"f_r(k) for r ≥ 0 and k ≤ {terms} in {c.name}"
     yield agree(what, terms=size, closed_form=closed_form, autodiff=autodiff)
