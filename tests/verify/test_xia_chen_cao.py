@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from qjax import control, verify
 from qjax.cli import main
 from qjax.control import formulas
 from qjax.verify.oracles.control import Chain, all_states
-from qjax.verify.xia_chen_cao import _case, _online
+from qjax.verify.xia_chen_cao import _case, _online, case_of
 from qjax.verify.xia_chen_cao import _tables as paper
 
 ERRATA = {
@@ -229,3 +231,10 @@ def test_the_oracle_gives_the_mean_effect_of_a_delay_under_each_reading_of_algor
 def test_the_oracle_refuses_a_list_with_a_state_missing():
     with pytest.raises(ArithmeticError, match="list of states"):
         Chain(paper.ROUTING, paper.STATES[1:])
+
+
+def test_the_linear_program_raises_no_false_alarm_on_rates_far_apart():
+    study = runpy.run_path(Path(__file__).parents[2] / "benchmarks/valid_models/control.py")
+    net = next(net for name, net in study["models"](77) if name.startswith("32:"))
+    (claim,) = verify.claims("xia-chen-cao/time-average-policy")
+    assert verify.run(dataclasses.replace(claim, cases=lambda seed, thorough: [case_of(net)])).ok

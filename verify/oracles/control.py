@@ -222,4 +222,9 @@ class Chain:
         )
         if not found.success:
             raise ArithmeticError(f"The oracle's linear program failed: {found.message}")
-        return found.fun * price / (pace if criterion == "customer" else 1.0)
+        # The program balances the flows only to a tolerance, which rates of very different sizes
+        # magnify in its value. So it only picks a policy, and the chain values that. Within the
+        # same tolerance it may overlook a better one, so the first table competes as well.
+        picked, states = found.x.reshape(costs.shape).argmax(0), np.arange(self.size)
+        policies = (actions[picked, states], costs[picked, states]), (actions[0], costs[0])
+        return min(getattr(self.averages(*policy), f"{criterion}_average") for policy in policies)
