@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from qjax._core import validate
-from qjax._core.errors import ModelError, TooLargeError, suggest
+from qjax._core.errors import IllConditionedError, ModelError, TooLargeError, suggest
 
 from . import _workers
 from ._claim import Claim, NotApplicable, Outcome, Report, Skipped
@@ -61,14 +61,17 @@ def _describe(finding: Finding) -> str:
     return f"{finding.what}: {finding.detail}."
 
 
-def _judge(claim: Claim, cases: Iterable[Any]) -> Outcome | Skipped:
+def _judge(
+    claim: Claim, cases: Iterable[Any], excused: tuple[type[ModelError], ...] = ()
+) -> Outcome | Skipped:
+    """A refusal fails the claim, unless it is for size or is among the `excused`."""
     findings: list[Finding] = []
     count, reason = 0, "It has no case to check."
     for case in cases:
         before = len(findings)
         try:
             findings.extend(claim.check(case))
-        except (NotApplicable, TooLargeError) as error:
+        except (NotApplicable, TooLargeError, *excused) as error:
             reason = str(error)
         except (ModelError, ArithmeticError) as error:
             findings.append(Finding("The check stopped", math.inf, (), str(error).rstrip(".")))
@@ -183,10 +186,12 @@ def check(model: Any, *, progress: Progress = None) -> Report:
     paper = _paper(names[0])
     case = paper.case_of(model)
     outcomes, skipped = [], []
+    # A user's model may be beyond 64-bit floats. The papers' own cases never are.
+    excused = (IllConditionedError,)
     for claim in _each(paper.CLAIMS, progress):
         if claim.cases not in paper.GENERAL_CASES:
             skipped.append(Skipped(claim.id, "It is about particular models: see qjax verify."))
-        elif isinstance(outcome := _judge(claim, [case]), Skipped):
+        elif isinstance(outcome := _judge(claim, [case], excused), Skipped):
             skipped.append(outcome)
         else:
             missing = () if "oracle" in outcome.routes or not case.no_oracle else (case.no_oracle,)

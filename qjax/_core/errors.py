@@ -9,6 +9,17 @@ class ModelError(ValueError):
     """A refusal. Its message names the place, the cause and the way out."""
 
 
+class IllConditionedError(ModelError):
+    """A valid model whose equations 64-bit floats cannot solve."""
+
+    def __init__(self, symptom: str) -> None:
+        super().__init__(
+            f"This model cannot be solved accurately in 64-bit floats: {symptom}. Its rates trap "
+            "it in separate groups of states, or span too wide a range. Bring the extreme rates "
+            "closer together."
+        )
+
+
 class TooLargeError(ModelError):
     """A model that would need more memory or work than the limit allows."""
 

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from qjax._core.arrays import Values, ratio
-from qjax._core.errors import ModelError
+from qjax._core.errors import IllConditionedError
 from qjax._ctmc.graph import Graph, Potentials
 from qjax._ctmc.gth import GTH
 
@@ -32,17 +32,6 @@ _POWER_STEPS = 200
 _ROUNDING = 1e-14
 
 _LinearMap = Callable[[np.ndarray], Values]
-
-
-class IllConditionedError(ModelError):
-    """A valid model whose equations 64-bit floats cannot solve."""
-
-    def __init__(self, symptom: str) -> None:
-        super().__init__(
-            f"This model cannot be solved accurately in 64-bit floats: {symptom}. Its rates trap "
-            "it in separate groups of states, or span too wide a range. Bring the extreme rates "
-            "closer together."
-        )
 
 
 class CensoredLU:

@@ -27,8 +27,9 @@ from qjax._core.arrays import (
     namespace,
     ratio,
 )
+from qjax._core.errors import IllConditionedError
 from qjax._core.validate import no_message
-from qjax._ctmc.censored_lu import CensoredLU, IllConditionedError
+from qjax._ctmc.censored_lu import CensoredLU
 from qjax._ctmc.graph import Graph
 from qjax._ctmc.implicit import DENSE_STATES, ImplicitSolver
 from qjax.control import _space

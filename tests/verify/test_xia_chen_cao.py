@@ -233,8 +233,19 @@ def test_the_oracle_refuses_a_list_with_a_state_missing():
         Chain(paper.ROUTING, paper.STATES[1:])
 
 
-def test_the_linear_program_raises_no_false_alarm_on_rates_far_apart():
+def valid_model(seed, number):
     study = runpy.run_path(Path(__file__).parents[2] / "benchmarks/valid_models/control.py")
-    net = next(net for name, net in study["models"](77) if name.startswith("32:"))
+    return next(itertools.islice(study["models"](seed), number, None))[1]
+
+
+def test_a_claim_that_floats_cannot_settle_on_a_users_model_is_skipped():
+    report = verify.check(valid_model(78, 42))
+    reasons = {skipped.id: skipped.reason for skipped in report.skipped}
+    assert report.ok
+    assert "64-bit floats" in reasons["xia-chen-cao/theorem-3.1"]
+
+
+def test_the_linear_program_raises_no_false_alarm_on_rates_far_apart():
+    net = valid_model(77, 32)
     (claim,) = verify.claims("xia-chen-cao/time-average-policy")
     assert verify.run(dataclasses.replace(claim, cases=lambda seed, thorough: [case_of(net)])).ok

@@ -18,7 +18,7 @@ import numpy as np
 
 from qjax._core import validate
 from qjax._core.arrays import untraced
-from qjax._ctmc.censored_lu import IllConditionedError
+from qjax._core.errors import IllConditionedError
 from qjax.control import _cost
 from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, Poisson
 from qjax.control._model import Network, concrete, require_untraced
