@@ -67,11 +67,12 @@ def _judge(
     """A refusal fails the claim, unless it is for size or is among the `excused`."""
     findings: list[Finding] = []
     count, reason = 0, "It has no case to check."
+    skipping: tuple[type[Exception], ...] = (NotApplicable, TooLargeError, *excused)
     for case in cases:
         before = len(findings)
         try:
             findings.extend(claim.check(case))
-        except (NotApplicable, TooLargeError, *excused) as error:
+        except skipping as error:
             reason = str(error)
         except (ModelError, ArithmeticError) as error:
             findings.append(Finding("The check stopped", math.inf, (), str(error).rstrip(".")))
