@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -101,3 +102,9 @@ def test_the_oracles_import_no_solver_and_no_jax():
         if name.split(".")[0] in ("qjax", "jax", "optax")
         and not name.startswith("qjax.verify.oracles.")
     ]
+
+
+def test_every_package_goes_into_the_wheel():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    found = {module_of(path).rpartition(".")[0] for path in SOURCES}
+    assert found <= set(project["tool"]["setuptools"]["packages"])
