@@ -37,3 +37,9 @@ def compilations():
     monitoring.register_event_duration_secs_listener(listen)
     yield names
     monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def judge_in_this_process(monkeypatch):
+    """A command sets `QJAX_WORKERS`, and a worker would not see a fault that a test has planted."""
+    monkeypatch.delenv("QJAX_WORKERS", raising=False)

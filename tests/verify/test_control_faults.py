@@ -15,6 +15,7 @@ from qjax.verify.xia_chen_cao import _case
 
 
 def outcome(name):
+    _case.cases.cache_clear()
     try:
         return verify.run(f"xia-chen-cao/{name}").outcomes[0]
     finally:
