@@ -40,6 +40,6 @@ def compilations():
 
 
 @pytest.fixture(autouse=True)
-def judge_in_this_process(monkeypatch):
+def judge_in_this_process():
     """A command sets `QJAX_WORKERS`, and a worker would not see a fault that a test has planted."""
-    monkeypatch.delenv("QJAX_WORKERS", raising=False)
+    os.environ.pop("QJAX_WORKERS", None)
