@@ -1,6 +1,7 @@
 """Arrays that may be concrete or traced, and arithmetic that stays differentiable at zero."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, TypeAlias, overload
 
 import jax
@@ -93,8 +94,9 @@ def at_most_one(share: Values) -> Values:
     return share - jax.lax.stop_gradient(jnp.maximum(share - 1.0, 0.0))
 
 
-def take(x: Any, indices: np.ndarray, axis: int = 0) -> Any:
+def take(x: Any, indices: Sequence[int] | np.ndarray, axis: int = 0) -> Any:
     """The entries of x at plain indices. A run of them is a slice, which compiles to nothing."""
+    indices = np.asarray(indices, int)
     start = int(indices[0]) if len(indices) else 0
     run = np.array_equal(indices, start + np.arange(len(indices)))
     return x[(slice(None),) * axis + (slice(start, start + len(indices)) if run else indices,)]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -76,14 +75,6 @@ def lay_out(net: Network, part: Part, size: int, longest: int) -> Layout:
     most = xp.vstack([held, sources, np.array(part.most, float)]).min(0).astype(np.int64)
     fixed = part.services, part.needs, part.state_independent
     return Layout(capacity, sources, most, None, *fixed, size, longest)
-
-
-def pick(values: Values, services: Sequence[int]) -> Values:
-    """values[..., services]. A run of services is a slice, which compiles sooner than a gather."""
-    first = services[0] if services else 0
-    if list(services) == list(range(first, first + len(services))):
-        return values[..., first : first + len(services)]
-    return values[..., np.array(services)]
 
 
 def smallest_class(generous: int, columns: int) -> int:

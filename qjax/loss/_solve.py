@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import Values, ratio
+from qjax._core.arrays import Values, ratio, take
 from qjax._core.eager import quick_jit
 from qjax._core.fixed_point import TOLERANCE
 from qjax._core.solution import BaseSolution, label, residual_within, solution
 from qjax._core.validate import choice, no_message
 from qjax.loss import _methods, _plan, _weights
-from qjax.loss._layout import Layout, pick
+from qjax.loss._layout import Layout
 from qjax.loss._methods import erlang_fixed_point
 from qjax.loss._model import Network, check, departures_vary, explain_nan, require_network
 
@@ -107,10 +107,10 @@ def measure(net: Network, part: Layout, algorithm: _methods.Algorithm) -> tuple[
         offered = (cells.offer * scale).sum(1)
         blocking, accepted = shares(cells.fits, cells.offer * scale)
         blocking, accepted = jnp.where(offered > 0, blocking, congestion), accepted * offered
-    throughput = pick(net.arrival_rate, part.services) * accepted
+    throughput = take(net.arrival_rate, part.services) * accepted
     if not departures_vary(net):
         # (5) keeps small derivatives under a light load, and Little's law (4) under a heavy one.
-        by_little = pick(net.service_rate, part.services) * mean
+        by_little = take(net.service_rate, part.services) * mean
         throughput = jnp.where(blocking < 0.5, throughput, by_little)
     return log_g, scale, jnp.stack([blocking, congestion, throughput, mean])
 
@@ -119,17 +119,17 @@ def measure(net: Network, part: Layout, algorithm: _methods.Algorithm) -> tuple[
 def _exact(net: Network, plan: _plan.Plan | None) -> Solution:
     plan = plan or _plan.exact(net)
     free = plan.never_blocked
-    load, never = pick(net.arrival_rate / net.service_rate, free), np.zeros(len(free))
+    load, never = take(net.arrival_rate / net.service_rate, free), np.zeros(len(free))
     log_g, order = load.sum(), [*plan.always_blocked, *plan.never_blocked]
     columns: list[Values] = [
         np.outer([1.0, 1.0, 0.0, 0.0], np.ones(len(plan.always_blocked))),
-        jnp.stack([never, never, pick(net.arrival_rate, free), load]),
+        jnp.stack([never, never, take(net.arrival_rate, free), load]),
     ]
     for part, algorithm in zip(plan.layouts, plan.algorithms, strict=True):
         log_part, _, found = measure(net, part, algorithm(net, part))
         log_g, order, columns = log_g + log_part, [*order, *part.services], [*columns, found]
     names = "+".join(sorted({algorithm.NAME for algorithm in plan.algorithms})) or "closed-form"
-    table = pick(jnp.concatenate(columns, 1), np.argsort(order).tolist())
+    table = take(jnp.concatenate(columns, 1), np.argsort(order), 1)
     return _solution(net, log_g, table, jnp.zeros(()), "exact", names)
 
 

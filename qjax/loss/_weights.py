@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import Values, namespace
-from qjax.loss._layout import Layout, pick
+from qjax._core.arrays import Values, namespace, take
+from qjax.loss._layout import Layout
 from qjax.loss._model import Network
 
 # Exponents are chosen as if no load were below this, so that a weight of 0 has a scale on which
@@ -59,7 +59,7 @@ def normalize(weight: Values, exponent: Values) -> tuple[Values, Values]:
 
 def loads(net: Network, part: Layout) -> Values:
     """ρ = λ/μ of the part's services."""
-    return pick(net.arrival_rate / net.service_rate, part.services)
+    return take(net.arrival_rate / net.service_rate, part.services)
 
 
 def _held_on(table: Values, length: int, xp: Any) -> Values:
