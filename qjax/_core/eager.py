@@ -13,13 +13,13 @@ from jax.extend.core import get_opaque_trace_state
 from qjax._core.arrays import is_traced, known
 
 # XLA's older code generator takes about half the time, for code that is as fast. Later versions
-# have dropped it. A program compiles in pieces, side by side, and the usual 32 are too many.
-_QUICK_COMPILE = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-    if jaxlib.__version__.startswith("0.10.")
-    else {}
+# have dropped it.
+OLDER_GENERATOR: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+# A program compiles in pieces, side by side, and the usual 32 are too many.
+_QUICK_COMPILE = OLDER_GENERATOR and OLDER_GENERATOR | {"xla_cpu_parallel_codegen_split_count": 4}
+UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -53,7 +53,7 @@ def quick_jit(
     @functools.cache
     def outermost() -> Callable[..., Any]:
         flags = os.environ.get("XLA_FLAGS", "")
-        wanted = _QUICK_COMPILE if optimized else _QUICK_COMPILE | _UNOPTIMIZED
+        wanted = _QUICK_COMPILE if optimized else _QUICK_COMPILE | UNOPTIMIZED
         unset = {name: value for name, value in wanted.items() if name not in flags}
         return jax.jit(function, compiler_options=unset, **options)
 
