@@ -25,7 +25,7 @@ _FORMAT = 1
 _NEARLY_IDLE = 1e-100
 
 
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class ModelFile:
     """A model of any kind, as `read` and `from_document` give it.
 
@@ -41,32 +41,24 @@ class ModelFile:
     Attributes:
         source: the file's name in messages.
         kind: the family of the model, such as "network".
+        model: the library's model, ready for its family's `solve`. An unstable file raises here.
     """
 
     source: str
     kind: str
-    _model: Any = dataclasses.field(repr=False)
+    model: Any = dataclasses.field(repr=False)
     _document: dict[str, Any] = dataclasses.field(repr=False)
     _optimize: OptimizeTable | None = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False)
 
-    def __init__(
-        self,
-        source: str,
-        kind: str,
-        model: Any,
-        _document: dict[str, Any],
-        _optimize: OptimizeTable | None,
-        _layout: Layout,
-    ) -> None:
-        vars(self).update(source=source, kind=kind, _model=model)
-        vars(self).update(_document=_document, _optimize=_optimize, _layout=_layout)
+    def __post_init__(self) -> None:
+        if self.model is None:
+            del vars(self)["model"]
 
-    @property
-    def model(self) -> Any:
-        """The library's model, ready for its family's `solve`. An unstable file raises here."""
-        if self._model is not None:
-            return self._model
+    def __getattr__(self, name: str) -> Any:
+        """An unstable file stores no model. Assembling one raises the reason."""
+        if name != "model":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         with naming(self.source):
             return _assemble(self._layout.family, self._register.arrays)
 
@@ -231,9 +223,7 @@ class ModelFile:
         """The same file, solved from now on with these options, such as `method` or `terms`."""
         with naming(self.source):
             layout = self._layout.with_options(options)
-        return ModelFile(
-            self.source, self.kind, self._model, self._document, self._optimize, layout
-        )
+        return dataclasses.replace(self, model=vars(self).get("model"), _layout=layout)
 
     def solve(self, model: Any = None, **options: Any) -> Results:
         """Solve the file's model, or one from `build`. `options` go to the family's solver."""

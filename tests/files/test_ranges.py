@@ -1,5 +1,6 @@
 """Counts that vary within a range, and files whose own values are unstable."""
 
+import dataclasses
 import math
 import tomllib
 
@@ -79,3 +80,12 @@ def test_the_work_follows_the_top_of_a_range_and_needs_no_stable_load():
     assert read(RING).work() is None
     with pytest.raises(TooLargeError, match=r"^model: The model is too large"):
         read(LINK).work({"resources.link": (1, 10**13)})
+
+
+def test_a_model_file_is_a_dataclass_with_the_field_model():
+    file = files.from_document(
+        {"classes": {"api": {"arrival_rate": 2}}, "stations": {"db": {"demand": 0.25}}}
+    )
+    renamed = dataclasses.replace(file, source="other")
+    assert renamed.source == "other"
+    assert renamed.model is file.model
