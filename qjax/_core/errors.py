@@ -58,3 +58,8 @@ def naming(source: str) -> Iterator[None]:
         if not str(error).startswith(f"{source}: "):
             error.args = (f"{source}: {error}",)
         raise
+
+
+def unnamed(source: str, error: ModelError) -> str:
+    """A refusal's message without what `naming` put first, so that another can quote it."""
+    return str(error).removeprefix(f"{source}: ")

@@ -11,7 +11,7 @@ import tomllib
 from collections.abc import Callable, Iterator
 
 from qjax._core import key_paths
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, unnamed
 from qjax._text.syntax import STRING_OR_COMMENT
 from qjax.files._schema import folded_word
 
@@ -57,7 +57,7 @@ def placing(source: str, text: str, scan: Callable[[str], Outline]) -> Iterator[
     try:
         yield
     except ModelError as error:
-        message = str(error).removeprefix(f"{source}: ")
+        message = unnamed(source, error)
         if len(text) <= _MAX_CHARACTERS and (line := scan(text).line_of(message)):
             error.args = (f"Line {line}: {message}",)
         raise

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, unnamed
 from qjax._core.wording import NOT_CONVERGED_HERE
 
 if TYPE_CHECKING:
@@ -92,5 +92,5 @@ class Solver:
 
 def without_source(model_file: "ModelFile", refusal: ModelError) -> ModelError:
     """The refusal without the file's name, so that another message can quote it."""
-    refusal.args = (str(refusal).removeprefix(f"{model_file.source}: "),)
+    refusal.args = (unnamed(model_file.source, refusal),)
     return refusal

@@ -8,7 +8,7 @@ from typing import Any
 from qjax import optimize, plot
 from qjax._charts import canvas, curves, heat_map
 from qjax._core import key_paths
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, unnamed
 from qjax._core.wording import (
     NOT_CONVERGED,
     approximation_notes,
@@ -76,7 +76,7 @@ class _Sections:
             try:
                 sections[title] = make()
             except ModelError as error:
-                sections[title] = Section(omitted=str(error).removeprefix(f"{self._file.source}: "))
+                sections[title] = Section(omitted=unnamed(self._file.source, error))
         return sections
 
     def _measures(self) -> Section:

@@ -9,7 +9,7 @@ import numpy as np
 from qjax._core import validate
 from qjax._core.batching import batch
 from qjax._core.eager import quick_jit
-from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.errors import ModelError, TooLargeError, unnamed
 from qjax._core.wording import qualifiers
 from qjax.optimize import _count_groups
 from qjax.optimize._count_groups import Group
@@ -140,7 +140,7 @@ class Table:
             results = model_file.solve()
         except ModelError as error:
             lead = "not solved" if isinstance(error, TooLargeError) else "unstable or invalid"
-            self._reasons[k] = f"{lead}: {str(error).removeprefix(f'{self._file.source}: ')}"
+            self._reasons[k] = f"{lead}: {unnamed(self._file.source, error)}"
             return
         present, positions = self._columns(model_file)
         self.values[k, present] = np.asarray(results.vector)[positions]
