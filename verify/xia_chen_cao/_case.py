@@ -9,11 +9,11 @@ import numpy as np
 
 from qjax import control
 
+from .._autodiff import Derivatives, differentiate, weighted
 from .._claim import NotApplicable
 from .._modes import Modes
 from ..oracles.control import Averages, Chain, all_states
 from ..oracles.differences import complex_step
-from ._autodiff import Derivatives, differentiate, weighted
 
 _MOST_STATES = 2_000
 # The oracle's potentials lose as many digits as there are in the mean number of jumps to the

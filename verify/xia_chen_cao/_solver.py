@@ -9,10 +9,10 @@ import numpy as np
 from qjax import control
 from qjax.control import formulas
 
+from .._autodiff import differentiate
 from .._claim import Claim
 from .._findings import Finding, agree, fact
 from ..oracles.control import Averages, Chain
-from ._autodiff import differentiate
 from ._case import Case, Point, cases, random_routing
 from ._factors import factor_size, potential_size
 from ._results import compare

@@ -1,14 +1,14 @@
 """One compiled program that gives a function's values, and its derivatives in both modes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._compiling import QUICK
-from .._modes import Modes
+from ._compiling import QUICK
+from ._modes import Modes
 
 
 class Derivatives(NamedTuple):
@@ -39,9 +39,9 @@ def weighted(result: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3), compiler_options=QUICK)
-def _both_modes(function: Callable[..., Any], point: Any, change: Any, population: int) -> Any:
+def _both_modes(function: Callable[..., Any], point: Any, change: Any, static: Hashable) -> Any:
     def numbers(point: Any) -> tuple[dict[str, Any], Any]:
-        results, values = function(point, population)
+        results, values = function(point, static)
         return {name: weighted(result) for name, result in results.items()}, values
 
     # Reverse mode is the transpose of the linearized function, so one solve serves both modes.
@@ -50,10 +50,10 @@ def _both_modes(function: Callable[..., Any], point: Any, change: Any, populatio
 
 
 def differentiate(
-    function: Callable[..., Any], point: Any, change: Any, population: int
+    function: Callable[..., Any], point: Any, change: Any, static: Hashable
 ) -> Derivatives:
-    """Trace function(point, population), which gives a dict of results and any further values."""
-    found = _both_modes(function, point, change, population)
+    """Trace function(point, static), which gives a dict of results and any further values."""
+    found = _both_modes(function, point, change, static)
     values, forward, gradient = jax.tree.map(np.asarray, found)
     along = {
         name: Modes(forward[name], sum(map(np.vdot, gradient[name], change))) for name in forward
