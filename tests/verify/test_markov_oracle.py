@@ -17,17 +17,26 @@ def event(when=None, **change):
     return SimpleNamespace(change=change, when=when)
 
 
+def listed(state, events, start, most=1000, **level):
+    return list_moves(SimpleNamespace(state=state, events=events, start=start, level=level), most)
+
+
 def walk(top, up, down, start=0):
-    moves = list_moves({"n": top}, {"up": event(n=1), "down": event(n=-1)}, {"n": start}, 1000)
+    moves = listed({"n": top}, {"up": event(n=1), "down": event(n=-1)}, {"n": start}, 1000)
     return Chain(moves, np.array([up, down])[moves.event])
 
 
 def test_states_are_those_that_ranges_and_conditions_allow():
     events = {"in": event(a=2), "on": event(lambda s: ~(s["b"] > 0), a=-1, b=1), "tick": event()}
-    moves = list_moves({"a": 2, "b": 5}, events, {}, 100)
+    moves = listed({"a": 2, "b": 5}, events, {}, 100)
     assert moves.states.tolist() == [[0, 0], [1, 1], [2, 0]]
     assert np.bincount(moves.event).tolist() == [1, 1, 3]
-    assert list_moves({"a": 2, "b": 5}, events, {}, 2) is None
+    assert listed({"a": 2, "b": 5}, events, {}, 2) is None
+
+
+def test_the_edge_is_where_a_level_stops_an_event():
+    events = {"one": event(n=1), "two": event(lambda s: s["n"] != 3, n=2)}
+    assert listed({"n": math.inf}, events, {}, n=3).edge.tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("load", [1e-3, 1e3])
@@ -38,7 +47,7 @@ def test_a_geometric_law_keeps_its_digits_at_either_end(load):
 
 def test_a_grid_agrees_with_dense_algebra():
     events = {"in": event(a=1), "on": event(a=-1, b=1), "out": event(b=-1)}
-    moves, rng = list_moves({"a": 7, "b": 4}, events, {"a": 2}, 100), np.random.default_rng(0)
+    moves, rng = listed({"a": 7, "b": 4}, events, {"a": 2}, 100), np.random.default_rng(0)
     chain, f = Chain(moves, rng.uniform(0.5, 2, len(moves.event))), rng.normal(size=40)
     q = chain.between.toarray() - np.diag(chain.outflow)
     law = linalg.null_space(q.T)[:, 0]
