@@ -32,6 +32,7 @@ _SUBPACKAGES = (
     "control",
     "files",
     "loss",
+    "markov",
     "optimize",
     "plot",
     "polling",

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MODELS = {"bcmp", "control", "loss", "polling", "psa"}
+MODELS = {"bcmp", "control", "loss", "markov", "polling", "psa"}
 # What each package may import besides itself and the shared modules, whose names start with _.
 # `_charts` is private too, but stands above the models, so it has a row.
 ALLOWED = {

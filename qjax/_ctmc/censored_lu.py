@@ -39,14 +39,15 @@ class CensoredLU:
 
     Attributes:
         distribution: (S,) the stationary distribution.
+        rounding: about the most relative error that any of its entries has.
     """
 
     def __init__(self, graph: Graph, rates: np.ndarray) -> None:
         from scipy import sparse
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        # The graph's own order comes first, since it may refuse a chain that would not fit.
-        self._graph, order = graph, graph.order and graph.order(rates)
+        # The order comes first, since it may refuse a chain that would not fit.
+        self._graph, order = graph, self._order(graph, rates)
+        self.rounding = np.finfo(float).eps * (graph.size + 10)
         used = (rates > 0) & (graph.source != graph.target)
         rate, source, target = (
             part[used] for part in np.broadcast_arrays(rates, graph.source, graph.target)
@@ -56,10 +57,13 @@ class CensoredLU:
         with np.errstate(all="ignore"):
             likely = rate > 1e-3 * self._outflow[source]
             self._likely = source[likely], target[likely]
-            self._choose_kept(reverse_cuthill_mckee(self._rates) if order is None else order)
+            self._choose_kept(order)
             self._censor()
         if not np.isfinite(self.distribution).all():
             raise IllConditionedError("its probabilities are beyond their range")
+
+    def _order(self, graph: Graph, rates: np.ndarray) -> np.ndarray | None:
+        return None if graph.order is None else graph.order(rates)
 
     def _peaks(self, visits: np.ndarray, share: float) -> np.ndarray:
         """The most visited states that have no likely move to one that is visited more."""
@@ -69,8 +73,12 @@ class CensoredLU:
         peak[source[rank[target] < rank[source]]] = False
         return order[peak[order]][:_NEW_STATES]
 
-    def _choose_kept(self, order: np.ndarray) -> None:
+    def _choose_kept(self, order: np.ndarray | None) -> None:
         """Grow the censoring set until every state soon reaches it, and factor the rest."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        if order is None:
+            order = reverse_cuthill_mckee(self._rates)
         # The power method shows roughly where the jump chain gathers, which often saves an LU.
         backward, visits = self._rates.T, np.ones(len(order))
         for _ in range(min(_POWER_STEPS, len(visits) // 2)):
@@ -88,6 +96,7 @@ class CensoredLU:
                 self._factor(leak=1e-12)
                 jumps = np.inf
             if jumps <= (_FEW_JUMPS if attempt < _ROUNDS else _MOST_JUMPS):
+                self.rounding += np.finfo(float).eps * jumps
                 return
             visits = np.zeros(len(order))
             visits[rest] = abs(self._solve_rest(np.ones(len(rest)), "T")) * self._outflow[rest]

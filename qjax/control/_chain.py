@@ -30,8 +30,9 @@ from qjax._core.arrays import (
 from qjax._core.errors import IllConditionedError
 from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU
+from qjax._ctmc.factors import DENSE_STATES
 from qjax._ctmc.graph import Graph
-from qjax._ctmc.implicit import DENSE_STATES, ImplicitSolver
+from qjax._ctmc.implicit import ImplicitSolver
 from qjax.control import _space
 from qjax.control._exact.dissection import ordering
 from qjax.control._model import Network, check

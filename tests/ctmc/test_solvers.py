@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qjax._ctmc.censored_lu import CensoredLU
+from qjax._ctmc.factors import DENSE_STATES
 from qjax._ctmc.graph import Graph
 from qjax._ctmc.gth import GTH, expected_visits
-from qjax._ctmc.implicit import DENSE_STATES, ImplicitSolver
+from qjax._ctmc.implicit import ImplicitSolver
 from qjax._ctmc.phase_type import moment
 from qjax._ctmc.reachability import reachable, reaches
 
