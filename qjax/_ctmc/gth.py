@@ -148,7 +148,7 @@ class GTH:
             differences = xp.where(states == k, mirror * row[:, None], differences)
             return xp.where(states[:, None] == k, row, differences)
 
-        return _repeat(xp, count - 1, fill, np.zeros((count, count)))[self._rank][:, self._rank]
+        return _repeat(xp, count - 1, fill, xp.zeros((count, count)))[self._rank][:, self._rank]
 
     def differences_transposed(self, cotangent: Values) -> Values:
         """The transpose of the linear map `differences`, which runs its steps backwards."""

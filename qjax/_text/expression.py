@@ -35,6 +35,16 @@ _RELATIONS = {
     "≤": "<=",
     "≥": ">=",
 }
+# In a formula a comparison has a value, so there `<` is not `<=`.
+_TESTS = {
+    **dict.fromkeys(("<=", "≤"), "less_equal"),
+    **dict.fromkeys((">=", "≥"), "greater_equal"),
+    **dict.fromkeys(("==", "="), "equal"),
+    **dict.fromkeys(("!=", "≠"), "not_equal"),
+    "<": "less",
+    ">": "greater",
+}
+LOGIC = ("and", "or", "not")
 _OF_ONE = {"sqrt": "sqrt", "log": "log", "exp": "exp", "abs": "abs"}
 _OF_MANY = {"min": "minimum", "max": "maximum"}
 
@@ -62,7 +72,7 @@ class Expression:
             for step in self.steps:
                 if isinstance(step, tuple):
                     name, arity = step
-                    stack[-arity:] = [getattr(xp, name)(*stack[-arity:])]
+                    stack[-arity:] = [xp.asarray(getattr(xp, name)(*stack[-arity:]), float)]
                 else:
                     stack.append(xp.asarray(values[step] if isinstance(step, str) else step, float))
         return stack[0]
@@ -90,8 +100,21 @@ class Vocabulary:
     0.5
     """
 
-    def __init__(self, paths: Iterable[str]) -> None:
-        self.tree = PathTree(paths)
+    def __init__(self, paths: Iterable[str], what: str = "a parameter or a result") -> None:
+        self.tree, self.what = PathTree(paths), what
+
+    def formula(self, text: str, place: str) -> Expression:
+        """Parse arithmetic with comparisons, `and`, `or` and `not`, which give 1 or 0.
+
+        >>> print(Vocabulary(["n"]).formula("2 * (0 < n < 3 or not n)", "x").evaluate(lambda _: 2))
+        2.0
+        """
+        parser = _FormulaParser(text, self, place)
+        result = parser.side()
+        if parser.text.startswith(("&", "|", "!"), parser.at):
+            parser.fail("Write and, or and not as words.")
+        parser.finish("")
+        return result
 
     def expression(self, text: str, place: str = "The expression") -> Expression:
         """Parse arithmetic. Messages call it `place`."""
@@ -161,8 +184,12 @@ class _Parser:
 
     def side(self) -> Expression:
         start, self.steps = self.at, []
-        self.sum()
+        self.whole()
         return Expression(self.text[start : self.at].strip(), tuple(self.steps))
+
+    def whole(self) -> None:
+        """What may stand alone, in brackets or as an argument."""
+        self.sum()
 
     def sum(self) -> None:
         self.chain(_SUMS, functools.partial(self.chain, _PRODUCTS, self.factor))
@@ -189,7 +216,7 @@ class _Parser:
 
     def atom(self) -> None:
         if self.accept({"(": "("}):
-            self.sum()
+            self.whole()
             self.close()
         elif number := _NUMBER.match(self.text, self.at):
             if math.isinf(float(number.group())):
@@ -215,9 +242,9 @@ class _Parser:
         if name not in _OF_ONE | _OF_MANY:
             self.fail(f"{name[:80]} is not a function. {suggest(name, _OF_ONE | _OF_MANY)}")
         start, self.at, arguments = self.at, inside, 1
-        self.sum()
+        self.whole()
         while self.accept({",": ","}):
-            self.sum()
+            self.whole()
             arguments += 1
         self.close()
         if (name in _OF_ONE) != (arguments == 1):
@@ -229,8 +256,51 @@ class _Parser:
         )
 
     def not_a_path(self) -> str:
-        if cause := self.words.tree.unknown(self.text, self.at):
+        if cause := self.words.tree.unknown(self.text, self.at, self.words.what):
             return cause
         if self.text.startswith(("'", '"'), self.at):
             return "This quote is never closed. Close it."
         return f"Expected a number, a path or (, but found {self.next()}."
+
+
+class _FormulaParser(_Parser):
+    """Adds comparisons and logic, which bind less tightly than arithmetic."""
+
+    def whole(self) -> None:
+        self.joined("or", functools.partial(self.joined, "and", self.negation))
+
+    def word(self, word: str) -> bool:
+        """Step over this word, if it comes next and is not the start of a name."""
+        self.skip_space()
+        match = key_paths.PLAIN_WORD.match(self.text, self.at)
+        if match is None or match.group().lower() != word:
+            return False
+        self.at = match.end()
+        return True
+
+    def joined(self, word: str, operand: Callable[[], None]) -> None:
+        operand()
+        while self.word(word):
+            operand()
+            self.steps.append((f"logical_{word}", 2))
+
+    def negation(self) -> None:
+        times = 0
+        while self.word("not"):
+            times += 1
+        self.comparisons()
+        self.steps += [("logical_not", 1)] * times
+
+    def comparisons(self) -> None:
+        """`a < b < c` is `a < b and b < c`, as in Python."""
+        self.sum()
+        middle: list[_Step] = []
+        while test := self.accept(_TESTS):
+            self.steps += middle
+            if len(self.steps) > 2 * MAX_LENGTH:
+                self.fail("Too many comparisons are chained within each other. Join them with and.")
+            first = len(self.steps)
+            self.sum()
+            ending: list[_Step] = [(test, 2), *[("logical_and", 2)] * bool(middle)]
+            middle = self.steps[first:]
+            self.steps += ending

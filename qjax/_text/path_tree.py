@@ -77,8 +77,8 @@ class PathTree:
         roots = {name.split("-")[0] for name in self._root.children}
         return word in roots or bool(_NUMBER_OR_CALL.match(text, at))
 
-    def unknown(self, text: str, start: int) -> str | None:
-        """Why the names that begin at `start` are no path. None if no name begins there."""
+    def unknown(self, text: str, start: int, what: str) -> str | None:
+        """Why the names that begin at `start` are not `what`. None if no name begins there."""
         names, at = [], start
         while taken := key_paths.take(text, at, key_paths.PLAIN_WORD):
             names.append(taken[0])
@@ -92,4 +92,4 @@ class PathTree:
         if below:
             more = ", ..." if len(below) > 6 else "."
             return f"{path} is a group of numbers. Use one of: {', '.join(below[:6])}{more}"
-        return f"{path} is not a parameter or a result. {suggest(path, self._paths)}"
+        return f"{path} is not {what}. {suggest(path, self._paths)}"

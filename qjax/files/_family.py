@@ -60,6 +60,7 @@ class Focus:
         curves: the results to draw against it, in groups that share a unit.
         points: how many values a load that is not a count takes.
         optimize: whether the file asks for the kind's own optimum, with no `[optimize]` table.
+        no_bottleneck: what to say if no result in `busy` is above 0.
     """
 
     busy: Sequence[Place]
@@ -69,6 +70,7 @@ class Focus:
     curves: Sequence[Sequence[Place]]
     points: int = 40
     optimize: bool = False
+    no_bottleneck: str = "Nothing with a limited capacity is in use."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

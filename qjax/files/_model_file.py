@@ -89,6 +89,11 @@ class ModelFile:
         return {path: int(slot.value) for path, slot in slots if slot.listed and not slot.array}
 
     @property
+    def resizable_counts(self) -> dict[str, int]:
+        """The `counts` that one could have more of: not the width of a call, nor a cutoff."""
+        return {path: n for path, n in self.counts.items() if self._register.slots[path].resizable}
+
+    @property
     def simplices(self) -> list[tuple[tuple[str, ...], bool]]:
         """(paths, exact) for each row of probabilities: it sums to 1, or else to at most 1."""
         return list(self._register.rows)

@@ -26,6 +26,8 @@ class Slot(NamedTuple):
     cells: Sequence[int] = ()
     # Whether the model takes this count as a `Count`, so that one program serves a range of it.
     traceable: bool = False
+    # Whether this count is a number of servers, users or units, of which one could have more.
+    resizable: bool = False
 
 
 class Row(NamedTuple):
@@ -66,10 +68,18 @@ class Parameters:
         self.arrays[array].put(cells, value)
         return path
 
-    def count(self, place: Place, value: float, least: int = 0, *, traceable: bool = False) -> None:
+    def count(
+        self,
+        place: Place,
+        value: float,
+        least: int = 0,
+        *,
+        traceable: bool = False,
+        resizable: bool = True,
+    ) -> None:
         """Declare a whole number that sets the size of the computation."""
-        slot = Slot(place, value, (least, math.inf), value < math.inf, traceable=traceable)
-        self.slots[key_paths.join(*place)] = slot
+        slot = Slot(place, value, (least, math.inf), value < math.inf)
+        self.slots[key_paths.join(*place)] = slot._replace(traceable=traceable, resizable=resizable)
 
     def series(self, place: Place, values: Sequence[float], array: str) -> None:
         """Declare a list of numbers that is an array of its own."""

@@ -120,7 +120,8 @@ def prepare(chain: Chain, listing: Listing, rates: Values, long_run: bool = True
             f"the class of {first}, nor that of {second}. Add an event between them, or ask "
             "markov.absorption where the chain ends."
         )
-    rates = namespace(rates).where(valid, rates, 0.0)
+    # A bad rate that matters stays, so that the NaN of a traced result reaches its gradient.
+    rates = namespace(rates).where(valid | bad, rates, 0.0)
     return Prepared(rates, classes.visited, classes.stray, ~bad.any(), classes.rivals[0] < 0)
 
 

@@ -16,7 +16,7 @@ from qjax._core.arrays import ArrayLike, Values, constant, device, known, namesp
 from qjax._core.errors import ModelError
 from qjax.markov import _classes, _long_run
 from qjax.markov._functions import Function
-from qjax.markov._levels import Outcome, settle
+from qjax.markov._levels import MOST_EXCESS, Outcome, settle
 from qjax.markov._listing import Listing
 from qjax.markov._long_run import LongRun
 from qjax.markov._model import Chain, require_chain
@@ -60,8 +60,10 @@ def _cycle(solved: LongRun, _: None) -> Outcome:
     there, under_way = shares.value[0], shares.value[2]
     # A stray state that is not visited has no probability, but that may have a derivative.
     ends = there + solved.distribution @ (1.0 * prepared.stray)
-    mean = xp.where(lost.any(), np.inf, ratio(under_way, solved.restart * there))
-    mean = xp.where((there == 0) & ~lost.any(), np.inf, mean)
+    # A cut can make a dead end of its edge, which says nothing of the chain itself.
+    by_cut = (lost & listing.edge.any(1)).any() & (shares.value[1] <= MOST_EXCESS * there)
+    finite = (there > 0) & (by_cut | ~lost.any())
+    mean = xp.where(finite, ratio(under_way, solved.restart * there), np.inf)
     probability = ratio(there, ends)
     chance, error = constant((probability, shares.error))
     error = ratio((1 - chance) * error[0] + chance * error[1], constant(ends))

@@ -33,23 +33,10 @@ class Increment:
     reason: str | None = None
 
 
-def _resizable(model_file: "ModelFile") -> dict[str, int]:
-    """The counts that are a number of servers, users or units of capacity.
-
-    The others are the units that a call holds, and the length of a truncated table.
-    """
-    return {
-        path: count
-        for path, count in model_file.counts.items()
-        if path.startswith("resources.")
-        or path.rpartition(".")[2] in ("servers", "population", "limit", "sources")
-    }
-
-
 def one_more(model_file: "ModelFile", of: str) -> dict[str, Increment]:
     """The effect on a path, or arithmetic over paths, of raising each count by 1.
 
-    It covers every finite number of servers, population, limit, number of sources and capacity.
+    It covers `ModelFile.resizable_counts`, such as servers, populations, limits and capacities.
     Each is a solve, not an estimate. The largest |change| comes first.
 
     >>> from qjax import files, optimize
@@ -62,7 +49,7 @@ def one_more(model_file: "ModelFile", of: str) -> dict[str, Increment]:
     """
     with naming(model_file.source):
         expression = vocabulary(model_file).expression(of, "the quantity to compare")
-        counts = _resizable(model_file)
+        counts = model_file.resizable_counts
         if not counts:
             return {}
         ranges = {path: (count, count + 1) for path, count in counts.items()}

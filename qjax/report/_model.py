@@ -88,7 +88,7 @@ class _Sections:
     def _bottleneck(self) -> Section:
         shares = {place: float(self._results[key_paths.join(*place)]) for place in self._focus.busy}
         if not any(shares.values()):
-            raise ModelError("Nothing with a limited capacity is in use.")
+            raise ModelError(self._focus.no_bottleneck)
         # Rounding keeps those that tie in the order of the file.
         order = sorted(shares, key=lambda place: -round(shares[place], 9))
         first, highest = order[0], shares[order[0]]

@@ -11,6 +11,7 @@ _KINDS = {
     "loss": ("qjax.files._kinds.loss.family", "LossFamily"),
     "polling": ("qjax.files._kinds.polling.family", "PollingFamily"),
     "control": ("qjax.files._kinds.control.family", "ControlFamily"),
+    "markov": ("qjax.files._kinds.markov.family", "MarkovFamily"),
 }
 
 

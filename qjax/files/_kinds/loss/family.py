@@ -91,7 +91,7 @@ class LossFamily(Family):
                         "resources. Add a [resources] table with its capacity."
                     )
                 requirements[member(resource, rows, "resource", *place)][i] = units
-                self.parameters.count((*place, resource), units)
+                self.parameters.count((*place, resource), units, resizable=False)
         if rows:
             capacity = list(self._resources.values())
             self._fixed.update(requirements=requirements, capacity=capacity, resource_names=[*rows])

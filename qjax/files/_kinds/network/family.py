@@ -50,7 +50,7 @@ class NetworkFamily(Family):
             self._name_chains(self._fixed["chains"])
         if "delay_cutoff" in document:
             self._fixed["delay_cutoff"] = document["delay_cutoff"]
-            self.parameters.count(("delay_cutoff",), document["delay_cutoff"], 1)
+            self.parameters.count(("delay_cutoff",), document["delay_cutoff"], 1, resizable=False)
         self._declare_results()
 
     def _declare_classes(self) -> None:

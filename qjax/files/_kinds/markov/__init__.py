@@ -1,0 +1,1 @@
+"""Files with `kind = "markov"`: a chain of the user's own."""
