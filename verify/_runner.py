@@ -23,9 +23,12 @@ _PAPERS = {
     "jordan-varaiya": "qjax.loss",
     "blanc-van-der-mei": "qjax.polling",
     "xia-chen-cao": "qjax.control",
+    "markov": "qjax.markov",
 }
+# The claims on chains in general stand beside the papers', in a package with a longer name.
+_PACKAGES = {"markov": "markov_chains"}
 # Workers take the slowest papers first, so that they finish together.
-_SLOWEST_FIRST = ("liu-nain", "blanc-van-der-mei", "jordan-varaiya", "xia-chen-cao")
+_SLOWEST_FIRST = ("liu-nain", "blanc-van-der-mei", "jordan-varaiya", "xia-chen-cao", "markov")
 # The programs of the other papers take far longer to compile than to run.
 _WORTH_OPTIMIZING = ("blanc-van-der-mei",)
 
@@ -34,7 +37,7 @@ Selection = str | Claim | Iterable[str | Claim] | None
 
 
 def _paper(name: str) -> ModuleType:
-    return importlib.import_module(f".{name.replace('-', '_')}", __package__)
+    return importlib.import_module(f".{_PACKAGES.get(name, name.replace('-', '_'))}", __package__)
 
 
 def claims(selection: Selection = None) -> list[Claim]:

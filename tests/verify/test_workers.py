@@ -49,7 +49,7 @@ def test_every_claim_comes_back_in_order_with_progress(monkeypatch, stand_in):
     outcomes = verify.run(seed=5, progress=lambda *step: steps.append(step)).outcomes
     assert [outcome.id for outcome in outcomes] == ids
     assert [step[:2] for step in steps] == [(done, len(ids)) for done in range(len(ids))]
-    assert len({outcome.notes[0] for outcome in outcomes} - {os.getpid()}) == 4
+    assert len({outcome.notes[0] for outcome in outcomes} - {os.getpid()}) == 5
     for outcome in outcomes:
         polling = outcome.id.startswith("blanc")
         assert outcome.notes[1:] == (not polling, {"seed": 5, "thorough": False})

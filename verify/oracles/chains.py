@@ -41,6 +41,13 @@ class Chain:
         self.first = np.arange(self.size) == moves.start
         self._edges = sparse.csr_matrix(self.between.real != 0)
 
+    def nearby(self, rates: np.ndarray) -> "Chain":
+        """The chain with rates of about the same sizes, in which the same states are likely."""
+        chain = Chain(self.moves, rates)
+        if len(self.closed_classes) == 1:
+            chain._root = self._root
+        return chain
+
     def stopped(self, states: np.ndarray) -> "Chain":
         """The chain that never leaves these states."""
         return Chain(self.moves, np.where(states[self.moves.source], 0, self.rates))
@@ -139,13 +146,13 @@ class Chain:
         chain = self.stopped(target)
         return ~chain.leading_to(~chain.leading_to(target))
 
-    def mean_passage(self, target: np.ndarray) -> Any:
-        """The mean time to reach `target`, which is infinite unless that is sure."""
+    def mean_passage(self, target: np.ndarray, counted: Any = True) -> Any:
+        """The mean time in the `counted` states before `target`. Infinite unless that is sure."""
         sure = self.sure_to_reach(target)
         if not sure[self.moves.start]:
             return math.inf
-        return self._from_start(sure & ~target, np.ones(self.size))
+        return self._from_start(sure & ~target, np.ones(self.size) * counted)
 
     def passage_cdf(self, target: np.ndarray, times: Any) -> np.ndarray:
-        """The probability of having reached `target` by each time."""
-        return self.stopped(target).transient(1.0 * target, times)
+        """The probability of having reached `target` by each time, and no edge before it."""
+        return self.stopped(target | self.moves.edge).transient(1.0 * target, times)
