@@ -146,11 +146,11 @@ class Krylov(NamedTuple):
     converged: jax.Array
 
     @jax.jit
-    def solve(self, r: Values) -> tuple[jax.Array, jax.Array]:
-        """g with −Q·g = r − π·r, and whether it was found."""
+    def solve(self, r: Values, aim: float = _AIM) -> tuple[jax.Array, jax.Array]:
+        """g with −Q·g = r − π·r, and whether it was found. `aim` is the residual to stop at."""
         right = self.holding * self._placed(r - self.distribution @ r)
         term = self.holding / (self.holding @ self.flow), _SHIFT * self.flow
-        g, solved = self._iterate(self.layout.right, term, right)
+        g, solved = self._iterate(self.layout.right, term, right, aim)
         return pick(g, self.layout.place), solved
 
     @jax.jit
@@ -158,12 +158,14 @@ class Krylov(NamedTuple):
         """x with −x·Q = a − (Σa)·π, and whether it was found."""
         right = self._placed(a - a.sum() * self.distribution)
         term = self.flow, _SHIFT * self._placed(jnp.ones_like(a))
-        flow, solved = self._iterate(self.layout.left, term, right)
+        flow, solved = self._iterate(self.layout.left, term, right, _AIM)
         return pick(flow * self.holding, self.layout.place), solved
 
-    def _iterate(self, triangles: Any, term: Any, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _iterate(
+        self, triangles: Any, term: Any, right: jax.Array, aim: float
+    ) -> tuple[jax.Array, jax.Array]:
         # If π was not found, a right side of 0 ends the iteration at once.
-        end = _solve(triangles, self.jumps, term, jnp.where(self.converged, right, 0.0), _AIM)
+        end = _solve(triangles, self.jumps, term, jnp.where(self.converged, right, 0.0), aim)
         return end.x, self.converged & (end.miss <= _ACCEPTED)
 
     def _placed(self, by_state: Values) -> jax.Array:

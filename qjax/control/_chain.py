@@ -35,6 +35,7 @@ from qjax._ctmc.graph import Graph
 from qjax._ctmc.implicit import ImplicitSolver
 from qjax.control import _space
 from qjax.control._exact.dissection import ordering
+from qjax.control._exact.iterated import IteratedChain
 from qjax.control._model import Network, check
 
 CRITERIA = ("customer", "time")
@@ -64,13 +65,16 @@ class Poisson(NamedTuple):
 
 
 class Chain:
-    """The Markov chain of a network, factored once, with every residual checked."""
+    """The Markov chain of a network, factored once, with every residual checked.
 
-    def __init__(self, net: Network) -> None:
+    A concrete one may be told to `iterate` instead, which leaves tiny probabilities no digits.
+    """
+
+    def __init__(self, net: Network, iterate: bool = False) -> None:
         self.net, self.space, self.checks = net, net._space, check(net)
         self.moves = _space.leaving(net.routing)
         self.active: Values = net.rates * self.space.busy
-        self._solver = _factor(net, self.moves)
+        self._solver = _factor(net, self.moves, iterate)
         self.distribution: Values = self._solver.distribution
         self.flow = self.distribution[:, None] * self.active
         self.throughput = self.flow.sum()
@@ -101,7 +105,7 @@ class Chain:
 
     def _solve_with_drift(self, r: Values, size: Values) -> tuple[Values, Values, Values]:
         """g with −B·g = r, its `drift` (S, M), and a bound on its relative error."""
-        if isinstance(self._solver, CensoredLU):
+        if isinstance(self._solver, CensoredLU | IteratedChain):
             return self._solver.poisson(r, size, lambda g: _space.drift(self.space, self.moves, g))
         g, differences, error_bound = self._solver.poisson(r, size)
         return g, self.space.by_state((differences * self.moves).sum(2)), error_bound
@@ -136,7 +140,7 @@ class Chain:
 
         average, g, marginal, error_bound = solve(cost)
 
-        def misses(marginal: Values) -> tuple[Values, Values]:
+        def misses(average: Values, marginal: Values) -> tuple[Values, Values]:
             miss = cost - for_time * average - (self.active * marginal).sum(1)
             terms = (
                 magnitude(cost) + pi @ magnitude(cost) + (self.active * magnitude(marginal)).sum(1)
@@ -146,12 +150,15 @@ class Chain:
                 (miss, ratio(magnitude(miss), terms + 1e-6 * magnitude(cost).max()).max())
             )
 
-        miss, residual = misses(marginal)
+        miss, residual = misses(average, marginal)
         # A fast server multiplies the rounding of a difference of potentials. Refining removes it.
-        for _ in range(1 if is_traced(g) else 2 * (residual > 1e-14)):
-            refined = marginal + constant(solve(miss)[2])
-            if is_traced(g) or misses(refined)[1] < residual:
-                marginal, (miss, residual) = refined, misses(refined)
+        # After an iteration it also gives the average the digits that π lacks.
+        iterated = isinstance(self._solver, IteratedChain)
+        for _ in range(1 if is_traced(g) or iterated else 2 * (residual > 1e-14)):
+            shift, _, correction, _ = constant(solve(miss))
+            refined = average + shift if iterated else average, marginal + correction
+            if is_traced(g) or misses(*refined)[1] < residual:
+                (average, marginal), (miss, residual) = refined, misses(*refined)
         noise = magnitude(miss) + np.finfo(float).eps * size
         return Poisson(average, g - pi @ g, marginal, noise, residual, error_bound)
 
@@ -160,7 +167,9 @@ class Chain:
         return self.active * self.poisson(cost, "customer").marginal + 0.0
 
 
-def _factor(net: Network, moves: Values) -> CensoredLU | ImplicitSolver:
+def _factor(
+    net: Network, moves: Values, iterate: bool
+) -> CensoredLU | ImplicitSolver | IteratedChain:
     """Hand the generator to a solver.
 
     A transition is (u, k, j): one customer moves from server k to server j at the rate μ_k,n·q_kj,
@@ -170,6 +179,8 @@ def _factor(net: Network, moves: Values) -> CensoredLU | ImplicitSolver:
     if is_traced(moves, rates):
         leaving = rates[up, np.arange(len(moves))][:, :, None]
         return ImplicitSolver(_every_move(len(moves), net.population), leaving * moves)
+    if iterate:
+        return IteratedChain(net.population, np.asarray(moves), np.asarray(rates))
     order, (k, j) = ordering(np.asarray(moves) > 0, net.population), np.nonzero(moves > 0)
     graph = Graph(len(rates), up[:, k], up[:, j], lambda _: order)
     return CensoredLU(graph, np.asarray(rates)[graph.source, k] * moves[k, j])

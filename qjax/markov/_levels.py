@@ -100,7 +100,7 @@ def _grown(
         return None
     # In a stable chain the edge ends up with far less than its even share of the probability.
     piled = unsettled & (outcome.edge * level > 0.1)
-    stuck = before is not None and (piled & (outcome.edge >= before.edge * (1 - 1e-6))).any()
+    stuck = before is not None and (piled & (outcome.edge >= before.edge * 0.999)).any()
     factor = 2.0 if growing.sum() <= 2 else 1.5
     most = _MOST_IN_VAIN if stuck or not unsettled.any() else _MOST_STATES
     if piled.any() and not listing.narrow:

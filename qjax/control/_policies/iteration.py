@@ -2,7 +2,7 @@
 
 The Poisson equation of the current policy gives the marginal value of each rate in each state. Each
 state then takes the rates whose cost, less their value, is least. That never raises the average
-cost, and a policy that no state can improve is optimal. An iteration costs one factorization of the
+cost, and a policy that no state can improve is optimal. An iteration costs one solution of the
 chain and one search over the actions.
 
 References:
@@ -10,6 +10,7 @@ References:
     Howard (1960), Dynamic Programming and Markov Processes.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,13 +22,17 @@ from qjax._core.arrays import untraced
 from qjax._core.errors import IllConditionedError
 from qjax.control import _cost
 from qjax.control._chain import CRITERIA, MOST_RESIDUAL, Chain, Poisson
+from qjax.control._exact import iterated
 from qjax.control._model import Network, concrete, require_untraced
 from qjax.control._policies import action_sets, improvement
+from qjax.control._policies.box import Box
 from qjax.control._policies.bracket import Bracket
 from qjax.control._space import label
 
 # A gain counts once it is this many times the rounding in its state's Poisson equation.
 _SAFETY = 100
+# An iteration is accepted up to this residual, unless the mean cost is this share of the largest.
+_ITERATED, _RARE = 1e-13, 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,24 +104,26 @@ def policy_iteration(
         def evaluate(rates: np.ndarray) -> _Evaluated:
             f = known_cost(net, cost, rates) if function is None else function.values(states, rates)
             _cost.require_finite(f, states, rates)
-            chain = Chain(net._unchecked(rates=rates))
-            solved = chain.attempt(f, criterion)
-            if not np.isfinite(solved.marginal).all():
-                raise IllConditionedError("its potentials are beyond their range")
-            return _Evaluated(rates, np.asarray(chain.distribution), solved)
+            return _evaluate(net._unchecked(rates=rates), f, criterion)
 
+        # In a large network a quick search serves while it gains. The full one has the last word.
+        searched = choices
+        if isinstance(choices, Box) and iterated.pays(states):
+            searched = Box(choices.low, choices.high, thorough=False)
         now = evaluate(first_policy(net, choices, start))
         history, polished = [now.solved.average], False
         while True:
             bracket = Bracket(states, function, now.solved.marginal)
-            better, gain = improvement.step(bracket, choices, now.rates, _SAFETY * now.solved.noise)
-            if gain.any():
-                if len(history) > max_steps:
+            better, gain = improvement.step(
+                bracket, searched, now.rates, _SAFETY * now.solved.noise
+            )
+            settled = polished or max_steps == 0 or np.array_equal(better, now.rates)
+            ended = len(history) > max_steps if gain.any() else settled
+            if ended or (following := _advance(evaluate, now, better, gain)) is None:
+                if searched is choices:
                     break
-            elif polished or max_steps == 0 or np.array_equal(better, now.rates):
-                break
-            if (following := _advance(evaluate, now, better, gain)) is None:
-                break
+                searched = choices
+                continue
             now, polished = following, not gain.any()
             # Giving the rates their last digits is not an iteration.
             history[len(history) - polished :] = [now.solved.average]
@@ -136,6 +143,22 @@ class _Evaluated(NamedTuple):
     rates: np.ndarray
     distribution: np.ndarray
     solved: Poisson
+
+
+def _evaluate(net: Network, f: np.ndarray, criterion: str) -> _Evaluated:
+    """Solve a policy: by iteration if that pays and proves as accurate, and else by elimination."""
+    rates = np.asarray(net.rates)
+    if iterated.pays(net.states):
+        with contextlib.suppress(IllConditionedError):
+            chain = Chain(net, iterate=True)
+            solved, pi = chain.attempt(f, criterion), np.asarray(chain.distribution)
+            if solved.residual <= _ITERATED and pi @ abs(f) >= _RARE * abs(f).max():
+                return _Evaluated(rates, pi, solved)
+    chain = Chain(net)
+    solved = chain.attempt(f, criterion)
+    if not np.isfinite(solved.marginal).all():
+        raise IllConditionedError("its potentials are beyond their range")
+    return _Evaluated(rates, np.asarray(chain.distribution), solved)
 
 
 def _advance(
