@@ -46,7 +46,7 @@ class ImplicitSolver:
         distribution: (S,) the stationary distribution.
     """
 
-    def __init__(self, graph: Graph, rates: jax.Array, factors: Factors | None = None) -> None:
+    def __init__(self, graph: Graph, rates: Values, factors: Factors | None = None) -> None:
         """`factors` solve the same chain with no gradient. By default it is eliminated."""
         self._graph, self._rates = graph, rates
         self._zeros = _Unknowns(jnp.zeros(graph.size), jnp.zeros(graph.shape), jnp.zeros(()))

@@ -102,11 +102,13 @@ class StateReduction(CensoredLU):
     def solve_transposed(self, a: np.ndarray, flows: np.ndarray) -> np.ndarray:
         graph, x = self._graph, super().solve_transposed(a, flows)
         for _ in range(self._refinements()):
-            moved = flows + x[graph.source] * self._transition_rates
+            moved, residual = flows + x[graph.source] * self._transition_rates, a
             # Multiples of one power of 2 add up exactly, so what stays in a trap cancels exactly.
-            grid = 2.0 ** np.frexp(abs(moved).max())[1] * 2.0**16
-            coarse = moved + grid - grid
-            residual = a + graph.net_inflow(coarse) + graph.net_inflow(moved - coarse)
+            for _ in range(2):
+                grid = 2.0 ** np.frexp(abs(moved).max())[1] * 2.0**16
+                coarse = moved + grid - grid
+                moved, residual = moved - coarse, residual + graph.net_inflow(coarse)
+            residual = residual + graph.net_inflow(moved)
             x = x + super().solve_transposed(residual, np.zeros(graph.shape))
         return x * self._mark()
 

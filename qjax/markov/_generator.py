@@ -80,9 +80,9 @@ class GeneratorChain(Chain):
             ),
         )
         total = Graph(self._size, rows, columns).outflow
-        sums = total(entries)
+        sums: Any = total(entries)
         checks.refuse(
-            magnitude(sums) > validate.ROUNDING * total(magnitude(entries)),
+            abs(sums) / validate.ROUNDING > total(magnitude(entries)),
             lambda k: (
                 f"Row {k} of the generator sums to {sums[k]:.6g}, and must sum to 0. The diagonal "
                 f"entry of state {k} is minus the sum of its rates."
@@ -116,7 +116,7 @@ class GeneratorChain(Chain):
     def _used(self, stopped: np.ndarray) -> np.ndarray:
         """The entries that are transitions. One of 0 is among them, since it has a derivative."""
         rows, columns = self._ends()
-        return np.flatnonzero((rows != columns) & ~stopped.any(1)[rows])
+        return np.flatnonzero((rows != columns) & ~stopped[rows].any(1))
 
     def _rates(self, listing: Listing) -> Values:
         entries, checks = self.parameters.ravel(), validate.Checks()

@@ -19,7 +19,7 @@ _SETTLED = {"elimination": 1e-12, "iteration": 1e-9}
 # The first levels give about this many states, and are at least this high.
 _FIRST_STATES, _LEAST_LEVEL = 256, 16
 # Growth stops short of this many states. It stops sooner where more would probably not help: if
-# the mass at the edge does not fall, or if the function is 0 in every state so far.
+# the mass at the edge does not fall, or if it is negligible and the search is only making sure.
 _MOST_STATES, _MOST_IN_VAIN = 2**21, 2**16
 
 
@@ -30,12 +30,30 @@ class Outcome(NamedTuple):
         edge: (U,) the probability of the states in which that cut stops an event.
         excess: (U,) an estimate of the relative error that it causes.
         blind: whether the result may lie wholly beyond the cuts.
+        flattening: (U,) whether the tail decays ever more slowly, so that it may rise again.
     """
 
     result: Any
     edge: Values
     excess: Values
     blind: Any = False
+    flattening: Any = False
+
+
+def flattening(listing: Listing, distribution: np.ndarray) -> np.ndarray:
+    """Whether each tail's decay, at its present trend, would end by eight times the level.
+
+    A chain such as ALOHA looks stable up to a backlog that it hardly ever reaches, and then never
+    returns. The mass at a low cut is tiny there, and only this trend warns of what lies beyond.
+    """
+    found = []
+    for name, level in listing.level.items():
+        bands = listing.states[:, listing.variables.index(name)] // max(level // 8, 1)
+        masses = np.bincount(bands, distribution, 8)[2:7:2]
+        with np.errstate(all="ignore"):
+            early, late = -np.diff(np.log(masses))
+            found.append(masses.all() and early - late > late / 32)
+    return np.array(found, bool)
 
 
 def settle(
@@ -95,7 +113,7 @@ def _grown(
     names, level = list(listing.level), np.array([*listing.level.values()])
     may_grow = np.isin(names, free) & listing.edge.any(0)
     unsettled = may_grow & ~(outcome.excess <= _SETTLED[listing.algorithm])
-    growing = unsettled | (may_grow & outcome.blind)
+    growing = unsettled | (may_grow & (outcome.blind | outcome.flattening))
     if not growing.any():
         return None
     # In a stable chain the edge ends up with far less than its even share of the probability.

@@ -36,7 +36,7 @@ from qjax._ctmc.implicit import ImplicitSolver
 from qjax.markov import _classes, _functions
 from qjax.markov._classes import Prepared
 from qjax.markov._functions import Function
-from qjax.markov._levels import MOST_EXCESS, Outcome
+from qjax.markov._levels import MOST_EXCESS, Outcome, flattening
 from qjax.markov._listing import ALGORITHMS, Listing
 from qjax.markov._model import Chain
 
@@ -78,6 +78,7 @@ class LongRun:
         restart: the rate at which a stray state, or the end of a passage, returns to the start.
         edge: (U,) the probability at each cut.
         residual: the share of all flow between states that fails to balance.
+        rounding: the relative error of each probability, or NaN after an iteration.
     """
 
     def __init__(self, plan: Plan, prepared: Prepared) -> None:
@@ -93,7 +94,7 @@ class LongRun:
         if is_traced(self.rates):
             self._solver = ImplicitSolver(graph, self.rates, self._factors)
         self.distribution: Values = self._solver.distribution
-        pi = self._factors.distribution
+        pi, self.rounding = self._factors.distribution, self._factors.rounding
         flows = pi[graph.source] * rates * (graph.source != graph.target)
         self.residual = ratio(magnitude(graph.net_inflow(flows)).sum(), flows.sum())
         self.converged = (self.residual <= TOLERANCE) & getattr(self._factors, "converged", True)
@@ -108,11 +109,11 @@ class LongRun:
             constant(f),
         )
         size = xp.tensordot(pi, magnitude(f), 1)
-        error = doubt = self._factors.rounding * size
+        error = doubt = self.rounding * size
         if isinstance(self._factors, Iterated):
             bounds = [self._bracket(self._factors, x) for x in f.reshape(len(f), -1).T]
             wide, likely = (xp.reshape(xp.array(x), size.shape) for x in zip(*bounds, strict=True))
-            iterated = xp.isnan(self._factors.rounding)
+            iterated = xp.isnan(self.rounding)
             error, doubt = xp.where(iterated, wide, error), xp.where(iterated, likely, doubt)
         # The mass beyond a cut is about that at its edge times the length of the tail. The level
         # exceeds that length many times if the tail is geometric, and matches it under a power law.
@@ -196,7 +197,11 @@ def run(
             outcome = host(function(solved, tables))
         if chosen == "elimination" and not solved.converged:
             raise IllConditionedError(f"the balance equations miss by {solved.residual:.1e}")
-        return outcome, chosen if np.isnan(solved._factors.rounding) else "elimination"
+        if np.isnan(solved.rounding):
+            return outcome, "iteration"
+        # Only elimination has the digits to show the shape of a tail.
+        trend = flattening(listing, np.asarray(solved.distribution))
+        return outcome._replace(flattening=trend), "elimination"
 
     outcome, ran = attempt(algorithm or listing.algorithm)
     # An iteration finds π to a fixed number of places, which may be too few for a tiny mean.

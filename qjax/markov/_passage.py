@@ -134,8 +134,8 @@ def passage(
         )
     found, xp = outcome.result, namespace(outcome)
     mark = xp.where(outcome.blind, np.nan, 1.0)
-    numbers = (mark * x for x in (found.mean, found.cdf, found.probability))
-    return device(Passage(*numbers, found.converged & ~outcome.blind, found.cut))
+    mean, cdf, probability = (mark * x for x in (found.mean, found.cdf, found.probability))
+    return device(Passage(mean, cdf, probability, found.converged & ~outcome.blind, found.cut))
 
 
 def absorption(

@@ -127,7 +127,7 @@ def _measure(
         }
 
     def compute(listing: Listing, tables: Any) -> Outcome:
-        outcome, name = _long_run.run(analysis, listing, *tables, algorithm)
+        outcome, name = _long_run.run(analysis, listing, tables[0], tables[1], algorithm)
         ran.append(name)
         return outcome
 

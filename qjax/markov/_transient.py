@@ -78,15 +78,14 @@ def at_times(listing: Listing, prepared: Prepared, f: Values, times: Values) -> 
     The chain is stopped at the edge of each cut. So the probability there is that of having met
     the cut at all, and every other path is exact.
     """
-    xp, on_edge = namespace(prepared, f, times), listing.edge.any(1)
+    xp, on_edge = namespace(prepared, f, times), np.asarray(listing.edge.any(1))
     moving = (listing.source != listing.target) & ~on_edge[listing.source]
     ends = listing.source[moving], listing.target[moving]
     chain = methods.Transitions(*ends, prepared.rates[moving], listing.start)
     flat, count = f.reshape(len(f), -1), math.prod(f.shape[1:])
     columns = xp.column_stack([flat, magnitude(constant(flat)), listing.edge, on_edge])
-    means, rounding = np.zeros((0, columns.shape[1])), np.zeros(0)
-    if times.size:
-        means, rounding = _means(chain, columns, times.ravel())
+    nothing = np.zeros((0, columns.shape[1])), np.zeros(0)
+    means, rounding = _means(chain, columns, times.ravel()) if times.size else nothing
     size, edge, cut = constant(
         (means[:, count : 2 * count], means[:, 2 * count : -1], means[:, -1])
     )
@@ -97,8 +96,8 @@ def at_times(listing: Listing, prepared: Prepared, f: Values, times: Values) -> 
     excess = xp.max(edge * relative[:, None], 0, initial=0.0)
     converged = (excess <= MOST_EXCESS).all() & xp.isfinite(means).all()
     shape = times.shape + f.shape[1:]
-    fields: Any = means[:, :count].reshape(shape), error.reshape(shape), converged
-    result = Expectation(*fields[:3], xp.max(cut, initial=0.0))
+    value: Any = means[:, :count].reshape(shape)
+    result = Expectation(value, error.reshape(shape), converged, xp.max(cut, initial=0.0))
     checks = validate.Checks()
     if xp is not np:
         checks.refuse(~(prepared.sound & xp.isfinite(f).all()), no_message)

@@ -64,11 +64,13 @@ def _solve(
 
     def compute(listing: Listing, given: list[Any]) -> Outcome:
         solved = given if both else given[:1]
-        found = [_long_run.run(_poisson, listing, *each, None)[0] for each in solved]
+        found = [_long_run.run(_poisson, listing, rates, table, None)[0] for rates, table in solved]
         xp = namespace(found)
-        edge, excess = (xp.array([each[k] for each in found]).max(0) for k in (1, 2))
+        worst = jax.tree.map(
+            lambda *x: xp.array(x).max(0), *(o._replace(result=None) for o in found)
+        )
         rest = [(xp.where(p.sound, p.rates, np.nan), table) for p, table in given[len(found) :]]
-        return Outcome([*(each.result for each in found), *rest], edge, excess, found[0].blind)
+        return worst._replace(result=[*(each.result for each in found), *rest])
 
     listing, outcome = settle(
         chain, {}, lambda at: [tables(c, at) for c in (chain, *others)], compute

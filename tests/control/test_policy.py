@@ -221,3 +221,19 @@ def test_rates_of_the_own_queue_match_scipy_on_the_product_form():
     assert_allclose([found.value, average(found.by_queue)], peer.fun, rtol=1e-9)
     assert np.array_equal(found.rates, found.by_queue[NET.states, range(3)])
     assert found.value > control.policy_iteration(NET, coupled, 0.05, 4).value + 1e-3
+
+
+@pytest.mark.parametrize("criterion", ["customer", "time"])
+def test_an_iterated_network_ends_at_the_policy_that_elimination_finds(criterion, monkeypatch):
+    def cost(n, mu):
+        return n[0] + 0.1 * n[2] ** 2 + (mu**2).sum() + jnp.sin(5 * mu[1])
+
+    routing = np.random.default_rng(0).uniform(0.1, 1, (4, 4))
+    net = control.Network(routing / routing.sum(1, keepdims=True), 9)
+    exact = control.policy_iteration(net, cost, 0.5, 2.0, criterion)
+    monkeypatch.setattr("qjax.control._exact.iterated._LEAST_STATES", 0)
+    monkeypatch.setattr("qjax.control._chain.CensoredLU.__init__", None)
+    found = control.policy_iteration(net, cost, 0.5, 2.0, criterion)
+    assert found.converged
+    assert found.value == pytest.approx(exact.value, rel=1e-13)
+    np.testing.assert_allclose(found.rates, exact.rates, rtol=1e-7)

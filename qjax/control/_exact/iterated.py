@@ -40,7 +40,7 @@ class IteratedChain:
 
     def poisson(self, r: Values, size: Values, drift: Callable[[np.ndarray], Values]) -> Potentials:
         """As `CensoredLU.poisson`. The caller judges the residual."""
-        aim = _CORRECTION if abs(r).max() < 1e-7 * size.max() else _SOLUTION
+        aim = _CORRECTION if np.abs(r).max() < 1e-7 * size.max() else _SOLUTION
         g = np.asarray(self._krylov.solve(r, aim)[0])
         return Potentials(g, drift(g), np.zeros(()))
 
