@@ -32,12 +32,14 @@ nav:
       - psa.md
       - control.md
       - control-online.md
+      - markov.md
       - large-models.md
   - Files:
       - model-files.md
       - loss-files.md
       - polling-files.md
       - control-files.md
+      - markov-files.md
   - Tasks:
       - commands.md
       - sizing.md

@@ -3,6 +3,7 @@
 import multiprocessing
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from benchmarks import table, timing
 from qjax import control
+from qjax.control._exact import iterated
 
 SERVERS, POPULATION = 4, 60
 LOW, HIGH = 0.5, 2.0
@@ -58,12 +60,19 @@ def _row(cost: Any, population: int) -> str:
     if not (gap := abs(theirs - ours).max() / ours.max()) <= 1e-9:
         raise RuntimeError(f"SciPy's distribution differs from qjax's by {gap:.1e}.")
 
+    with mock.patch.object(iterated, "pays", return_value=False):
+        slow, eliminated = timing.seconds(lambda: control.policy_iteration(net, cost, LOW, HIGH))
+    timing.require_agreement("Elimination", eliminated.value, best.value, 1e-12)
+    slow /= len(eliminated.history)
+
     # Each policy in the history is solved and improved once. Compiling is counted in.
     each = taken / len(best.history)
     return table.row(
         f"Policy iteration, {len(ours):,} states, {cost.__name__} cost: "
         f"each of {len(best.history)} iterations",
         table.duration(each),
+        f"with elimination and the full search throughout {table.duration(slow)} "
+        f"({table.figure(slow / each)}× qjax); "
         f"costs {each / direct:.2g} × one SciPy spsolve ({table.duration(direct)})",
         "included",
         peak,

@@ -8,6 +8,7 @@ SECTIONS = (
     "loss",
     "polling",
     "control",
+    "markov",
     "online",
     "batch",
     "growth",

@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A paragraph that starts with a file's name, as in "`load.csv` has ...", names the next block.
 BLOCK = re.compile(r"(?:^`(\S+\.\w+)` .*\n(?:.+\n)*\n)?^```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
-MODEL_TABLES = {"classes", "stations", "services", "queues", "servers"}
+MODEL_TABLES = {"classes", "stations", "services", "queues", "servers", "events"}
 
 
 def blocks(page):
