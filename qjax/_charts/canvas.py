@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from qjax._core.errors import ModelError
-from qjax._core.wording import qualifiers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,14 +47,13 @@ def name(text: str, longest: int = _LONGEST) -> str:
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def finish(ax: "Axes", x: str, y: str, approximation: str | None, converged: bool = True) -> None:
+def finish(ax: "Axes", x: str, y: str, caveats: Sequence[str]) -> None:
     """Label the axes, and say above them what makes the numbers less than exact."""
     ax.set_xlabel(x, **PLAIN)
     ax.set_ylabel(y, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
-    title = ", ".join(qualifiers(approximation, converged))
-    ax.set_title(title, loc="right", fontsize="small", color=COLOURS[1], **PLAIN)
+    ax.set_title(", ".join(caveats), loc="right", fontsize="small", color=COLOURS[1], **PLAIN)
 
 
 def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str = "") -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from qjax._charts import canvas
 from qjax._core import key_paths
 from qjax._core.errors import ModelError
+from qjax._core.wording import qualifiers
 from qjax.optimize import Sweep, sweep
 
 if TYPE_CHECKING:
@@ -125,7 +126,8 @@ def draw(found: Sweep, paths: Sequence[str], now: float | None, ax: "Axes | None
         entries.append((line, "this model"))
     _scale(ax, x, np.array(tables))
     canvas.legend(ax, entries, ",\n".join(canvas.name(path, 40) for path, _ in others))
-    canvas.finish(ax, canvas.name(along), canvas.name(quantity, 40), found.approximation)
+    caveats = qualifiers(found.approximation, True, bool({*paths} & {*found.approximate_results}))
+    canvas.finish(ax, canvas.name(along), canvas.name(quantity, 40), caveats)
     return ax
 
 

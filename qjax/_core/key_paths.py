@@ -4,7 +4,7 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from qjax._core.errors import ModelError, suggest
 
@@ -61,8 +61,13 @@ def place(group: str, names: Sequence[str] | None, index: int) -> str:
     return f"{group}[{index}]" if names is None else join(group, names[index])
 
 
-def find(path: str, known: Collection[str], what: str) -> str:
-    """The known path that `path` spells, whatever its quotes and, if that is clear, its case."""
+def find(
+    path: str, known: Collection[str], what: str, hint: Callable[[str], str | None] | None = None
+) -> str:
+    """The known path that `path` spells, whatever its quotes and, if that is clear, its case.
+
+    `hint` may tell how to get a path that is not known, in place of a guess at its spelling.
+    """
     if not isinstance(path, str):
         raise ModelError(f"{path!r} is not a path. Give a string of names joined by dots.")
     if path in known:
@@ -76,7 +81,8 @@ def find(path: str, known: Collection[str], what: str) -> str:
     inside = [option for option in known if option.startswith(wanted + ".")]
     if inside:
         raise ModelError(f"{wanted} holds several numbers. Name one, such as {inside[0]}.")
-    raise ModelError(f"{wanted} is not {what} of this model. {suggest(wanted, known)}")
+    remedy = (hint and hint(wanted)) or suggest(wanted, known)
+    raise ModelError(f"{wanted} is not {what} of this model. {remedy}")
 
 
 def distinct(paths: Iterable[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 NOT_CONVERGED = "The model's solver did not converge, so these numbers cannot be trusted."
@@ -78,21 +79,26 @@ def _character(character: str, encoding: str) -> str:
     return escaped
 
 
-def approximation_keys(approximation: str | None) -> dict[str, Any]:
-    """The entries that every JSON output carries when its numbers are approximate."""
-    return {} if approximation is None else {"approximate": True, "method": approximation}
+def approximation_keys(approximation: str | None, results: Sequence[str] = ()) -> dict[str, Any]:
+    """The entries that every JSON output carries when all its numbers, or some, are approximate."""
+    if approximation is None:
+        return {"approximate": True, "approximate_results": list(results)} if results else {}
+    return {"approximate": True, "method": approximation}
 
 
-def approximation_notes(approximation: str | None) -> list[str]:
+def approximation_notes(approximation: str | None, results: Sequence[str] = ()) -> list[str]:
     """The sentence that tells a reader that numbers are approximate, if they are."""
     if approximation is None:
-        return []
+        names = ", ".join(results[:6]) + (", ..." if len(results) > 6 else "")
+        verb = "is" if len(results) == 1 else "are"
+        return [f"{names} {verb} approximate: no exact method applies here."] if results else []
     return [f"These numbers are approximate: they come from the {approximation} method."]
 
 
-def qualifiers(approximation: str | None, converged: bool) -> list[str]:
-    """A few words for each thing that makes numbers less than exact."""
-    words = [f"approximate ({approximation})"] if approximation else []
+def qualifiers(approximation: str | None, converged: bool, some: bool = False) -> list[str]:
+    """A few words for each thing that makes numbers less than exact, or `some` of them."""
+    source = approximation or ("percentiles" if some else None)
+    words = [f"approximate ({source})"] if source else []
     return words if converged else [*words, "not converged"]
 
 

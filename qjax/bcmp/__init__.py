@@ -6,6 +6,12 @@ from qjax.bcmp._moments.covariance import covariance
 from qjax.bcmp._moments.expectation import Expectation, Marginal, expectation, marginal, moment
 from qjax.bcmp._moments.state_functions import Batched, OfQueue, OfStation, Polynomial
 from qjax.bcmp._solve import Solution, demands, solve, visit_ratios
+from qjax.bcmp._times.distributions import (
+    TimeDistribution,
+    response_distribution,
+    wait_distribution,
+)
+from qjax.bcmp._times.targets import percentiles_exact
 from qjax.bcmp._traffic import find_chains
 
 __all__ = [
@@ -17,6 +23,7 @@ __all__ = [
     "OfStation",
     "Polynomial",
     "Solution",
+    "TimeDistribution",
     "closed",
     "covariance",
     "demands",
@@ -27,7 +34,10 @@ __all__ = [
     "mixed",
     "moment",
     "open",
+    "percentiles_exact",
+    "response_distribution",
     "routed",
     "solve",
     "visit_ratios",
+    "wait_distribution",
 ]

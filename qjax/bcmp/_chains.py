@@ -126,6 +126,16 @@ def most_customers(net: NetworkFields) -> float:
     return sum(math.inf if chain.bound is None else chain.bound for chain in chains_of(net))
 
 
+def impatient(net: NetworkFields) -> bool:
+    """Whether waiting customers leave. The network is then one class at one station."""
+    return any(patience is not None for patience in net.patience)
+
+
+def longest_impatient_queue(net: NetworkFields) -> int:
+    """How many waiting customers the solver counts if they are impatient, and have no limit."""
+    return 16 * net.delay_cutoff
+
+
 def final_factor(net: NetworkFields) -> Values:
     """(chains,): γ(m) as m grows without end. It is 0 for a chain that cannot grow so."""
     values = [

@@ -45,12 +45,15 @@ class NetworkFields(Model):
     entry: jax.Array | None
     rates: tuple[jax.Array | None, ...]
     arrival_factor: tuple[jax.Array | None, ...]
+    patience: tuple[jax.Array | None, ...]
+    wait_target: tuple[jax.Array | None, ...]
     _counts: Counts | None = dataclasses.field(repr=False)
     population: tuple[int | None, ...] = static()
     chains: tuple[int, ...] = static()
     servers: tuple[float, ...] = static()
     discipline: tuple[str, ...] = static()
     limit: tuple[int | None, ...] = static()
+    percentiles: tuple[tuple[float, ...], ...] = static()
     delay_cutoff: int = static()
     station_names: tuple[str, ...] | None = static()
     class_names: tuple[str, ...] | None = static()

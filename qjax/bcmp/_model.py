@@ -46,8 +46,14 @@ class Network(NetworkFields):
         arrival_factor: tables γ(0), γ(1), ... that multiply the arrival rates of a class's chain
             when it holds 0, 1, ... customers. The last entry holds from there on.
         limit: for each class, the most customers that its open chain admits, or None.
+        patience: the mean of an exponential time after which a waiting customer leaves. Only for
+            one open class at one FCFS station.
+        wait_target: for each class, the time that `Solution.service_level` is about, or None.
+        percentiles: those of the response time that `Solution.percentiles` is to hold, such as
+            [95, 99.9]: one list for every class, or a list or None for each.
         delay_cutoff: a delay station with `rates` that an unlimited open class can fill is
-            solved as one with this many servers. `Solution.cut` bounds the effect.
+            solved as one with this many servers. `Solution.cut` bounds the effect. It also sets how
+            many open customers the distributions of times count one by one.
         station_names, class_names: used in messages.
     """
 
@@ -67,6 +73,9 @@ class Network(NetworkFields):
         rates: Tables = None,
         arrival_factor: Tables = None,
         limit: ArrayLike = None,
+        patience: ArrayLike = None,
+        wait_target: ArrayLike = None,
+        percentiles: ArrayLike = None,
         delay_cutoff: int = 1024,
         station_names: Sequence[str] | None = None,
         class_names: Sequence[str] | None = None,
@@ -92,6 +101,11 @@ class Network(NetworkFields):
             population=self._class_counts("population", given["population"]),
             limit=self._class_counts("limit", given["limit"]),
         )
+        self._set(
+            patience=self._class_times("patience", patience),
+            wait_target=self._class_times("wait_target", wait_target),
+            percentiles=self._percentiles(percentiles),
+        )
         self._set_stations(given["servers"], discipline)
         self._set(_counts=_counts.values_of(self, given))
         self._set_moves(visits, routing, entry, chains)
@@ -106,6 +120,31 @@ class Network(NetworkFields):
             else validate.count(f"{self._class(r)}.{name}", _counts.envelope(item))
             for r, item in enumerate(given)
         )
+
+    def _class_times(self, name: str, given: ArrayLike) -> tuple[Values | None, ...]:
+        return tuple(
+            None if item is None else validate.floats(f"{self._class(r)}.{name}", item, ())
+            for r, item in enumerate(validate.each(name, given, len(self.population), "class"))
+        )
+
+    def _percentiles(self, given: ArrayLike) -> tuple[tuple[float, ...], ...]:
+        if is_traced(given):
+            raise ModelError("percentiles is traced, but it names results. Pass plain numbers.")
+        classes = len(self.population)
+        by_class = isinstance(given, Sequence | np.ndarray) and any(
+            item is None or np.ndim(item) for item in given
+        )
+        lists = validate.each("percentiles", given, classes, "class") if by_class else [given]
+        found = []
+        for r, item in enumerate(lists):
+            place = f"{self._class(r)}.percentiles"
+            levels = [] if item is None else validate.floats(place, item).ravel().tolist()
+            for level in (level for level in levels if not 0 < level < 100):
+                raise ModelError(
+                    f"{place} has {level:g}. Give a percentage above 0 and below 100, such as 95."
+                )
+            found.append(tuple(dict.fromkeys(levels)))
+        return tuple(found if by_class else found * classes)
 
     def _set_stations(self, servers: list[Any], discipline: str | Sequence[str]) -> None:
         stations = len(self.service_time)

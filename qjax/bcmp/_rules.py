@@ -11,6 +11,7 @@ from qjax._core.validate import ROUNDING, Checks, no_message
 from qjax._ctmc.reachability import reachable
 from qjax.bcmp import _chains, _traffic
 from qjax.bcmp._fields import NetworkFields
+from qjax.bcmp._times import rules as time_rules
 
 # A load this close to 1 is 1 up to the rounding of its own factors, as in 10 * 0.1.
 _FULL = 1 - 1e-14
@@ -31,6 +32,7 @@ def check_structure(net: NetworkFields) -> None:
                     f"{net._class(given[0])} and {net._class(given[1])} are one chain, and both "
                     f"set {name}. Set it on one: it applies to the whole chain."
                 )
+    time_rules.check_structure(net)
 
 
 def check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
@@ -69,6 +71,7 @@ def _check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
         )
     _check_stations(net, traffic, checks)
     _check_load(net, traffic, checks)
+    time_rules.check(net, traffic, checks)
     return checks, traffic
 
 
@@ -205,7 +208,7 @@ def _check_stations(net: NetworkFields, traffic: _traffic.Traffic, checks: Check
 
 
 def _check_load(net: NetworkFields, traffic: _traffic.Traffic, checks: Checks) -> None:
-    if _chains.most_customers(net) < math.inf:
+    if _chains.most_customers(net) < math.inf or _chains.impatient(net):
         return
     factor = _chains.final_factor(net)[np.array(net.chains)]
     offered = (net.service_time * traffic.flow * factor).sum(1)

@@ -25,7 +25,7 @@ from qjax._core.arrays import device
 from qjax.bcmp import _chains, _methods
 from qjax.bcmp._fields import Counts
 from qjax.bcmp._lattice import product_form
-from qjax.bcmp._methods import convolution, mva, slowdown
+from qjax.bcmp._methods import abandonment, convolution, mva, slowdown
 from qjax.bcmp._model import Network
 
 # The work that padding may add: about 1% of a compilation, or this share of the model's own.
@@ -57,6 +57,11 @@ def for_convolution(net: Network, width: int, reach: tuple[int, ...]) -> Network
     return _padded(net, _one_convolution, width, reach)
 
 
+def for_times(net: Network, cost: Callable[..., size_limits.Cost], *options: Any) -> Network:
+    """The network to hand to a program on waits or response times, at `cost(net, *options)`."""
+    return _padded(net, _times, cost, *options)
+
+
 def _padded(net: Network, choose: Callable[..., _Changes], *options: Any) -> Network:
     """The copy that `choose(net, whether the call is plain, *options)` asks for, if it is eager."""
     if net._counts is not None or not eager.is_eager(net):
@@ -85,6 +90,8 @@ def _exact_means(net: Network, plain_call: bool) -> _Changes:
     algorithm = _methods.for_means(net, "exact")
     if algorithm is mva:
         return _widest(net, mva.cost, _SEVERAL_AXES_OF_MVA)
+    if algorithm is abandonment:
+        return _widest(net, abandonment.cost)
     if not plain_call:
         # A derivative takes several passes, each over the whole of the padding.
         return _widest(net, convolution.cost, free_work=_FREE_WORK // 4)
@@ -117,6 +124,10 @@ def _one_convolution(net: Network, _: bool, width: int, reach: tuple[int, ...]) 
     cost = functools.partial(product_form.cost, width=width, reach=reach)
     # One moment or formula may run this program many times.
     return _widest(net, cost, free_work=_FREE_WORK // 4)
+
+
+def _times(net: Network, _: bool, cost: Callable[..., size_limits.Cost], *options: Any) -> _Changes:
+    return _widest(net, lambda padded: cost(padded, *options))
 
 
 def _approximate_means(net: Network, _: bool) -> _Changes:

@@ -11,10 +11,14 @@ from qjax._core.arrays import at_most_one, device, host, is_traced, ratio, take
 from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.fixed_point import TOLERANCE
-from qjax._core.solution import BaseSolution, label, residual_within, solution
+from qjax._core.solution import BaseSolution, label, solution
 from qjax._core.validate import choice, no_message, require_x64
 from qjax.bcmp import _chains, _methods, _rules, _size_classes, _traffic
 from qjax.bcmp._model import Network
+from qjax.bcmp._times import inversion, targets
+
+# The default of a field that came after the first release, whose constructor did not ask for it.
+_UNSET: Any = None
 
 
 @solution
@@ -38,8 +42,22 @@ class Solution(BaseSolution):
             for every network without a load-dependent delay.
         residual: how far an approximation is from solving its own equations, not its error.
         method: "exact", or the approximation that was asked for.
-        algorithm: what ran: "mva" or "convolution" if exact, and otherwise the approximation.
-        converged: whether `residual` is negligible. That of an exact solution is 0.
+        algorithm: what ran: "mva", "convolution" or "birth-death" if exact, and otherwise the
+            approximation.
+        waiting_time: (R,) the part of `response_time` spent without a server. With `patience` it is
+            the mean over all arrivals, while the throughputs and the other times count only the
+            customers who are served.
+        wait_probability: (M, R) that a customer who arrives at the station finds every server busy.
+            It is 0 where the class is not served.
+        blocking: (R,) the share of the arrivals to the class's chain that its limit turns away.
+        abandonment: (R,) the share of all arrivals who leave before their service starts.
+        service_level: for each class with a `wait_target`, the share of all arrivals whose service
+            at their first FCFS station starts within it. None for the other classes.
+        percentiles: for each class, a dictionary from its `percentiles` to response times.
+        percentiles_exact: for each class with `percentiles`, whether they are exact, and not an
+            approximation. None for the other classes.
+        time_error: an estimate of the numerical error of `service_level` and `percentiles`. It says
+            nothing of how close an approximation is to the truth.
     """
 
     log_g: jax.Array
@@ -56,7 +74,22 @@ class Solution(BaseSolution):
     residual: jax.Array
     method: str = label()
     algorithm: str = label("")
-    converged = residual_within(TOLERANCE)
+    waiting_time: jax.Array = _UNSET
+    wait_probability: jax.Array = _UNSET
+    blocking: jax.Array = _UNSET
+    abandonment: jax.Array = _UNSET
+    service_level: tuple[jax.Array | None, ...] = ()
+    percentiles: tuple[dict[float, jax.Array], ...] = ()
+    percentiles_exact: tuple[jax.Array | None, ...] = ()
+    time_error: jax.Array | None = None
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether `residual` and `time_error` are negligible."""
+        small = host(self.residual) <= TOLERANCE
+        if self.time_error is not None:
+            small &= host(self.time_error) <= inversion.TOLERANCE
+        return device(small)
 
 
 def solve(net: Network, *, method: str = "exact") -> Solution:
@@ -70,13 +103,15 @@ def solve(net: Network, *, method: str = "exact") -> Solution:
     >>> print(f"{bcmp.solve(net).throughput[0]:.6f}")
     1.333333
     """
-    require_network(net, plain_counts=False)
-    found = solve_or_nan(net, choice("method", method, tuple(_methods.ALGORITHMS)))
+    require_network(net, plain_counts=False, patience=True)
+    method = choice("method", method, tuple(_methods.ALGORITHMS))
+    targets.require_method(net, method)
+    found = solve_or_nan(net, method)
     explain_nan(net, found.cut)
-    return found
+    return dataclasses.replace(found, **targets.of(net)._asdict()) if targets.any_in(net) else found
 
 
-def require_network(net: Any, plain_counts: bool = True) -> None:
+def require_network(net: Any, plain_counts: bool = True, patience: bool = False) -> None:
     """Refuse anything but a network, and 32-bit floats."""
     require_x64()
     if not isinstance(net, Network):
@@ -85,6 +120,11 @@ def require_network(net: Any, plain_counts: bool = True) -> None:
         raise ModelError(
             "Only solve and covariance take populations, servers and limits that vary within one "
             "program. Give plain integers."
+        )
+    if not patience and _chains.impatient(net):
+        raise ModelError(
+            f"{net._class(0)} has a patience, which moments and the paper's formulas do not allow "
+            "for. Remove it, or take the distribution of customers from bcmp.marginal."
         )
 
 
@@ -101,13 +141,6 @@ def explain_nan(net: Network, result: jax.Array) -> None:
     )
 
 
-def chain_loads(net: Network, traffic: _traffic.Traffic) -> tuple[jax.Array, jax.Array]:
-    """The loads (M, L) and think times (L,) of the chains."""
-    member = _chains.membership(net)
-    think = net.think_time * traffic.start_flow * _chains.closed_classes(net)
-    return (net.service_time * traffic.flow) @ member, think @ member
-
-
 def solve_or_nan(net: Network, method: str) -> Solution:
     """`solve`, which gives NaN for bad values even if they are concrete."""
     return _program(_size_classes.for_means(net, method), method)
@@ -117,17 +150,22 @@ def _solve(net: Network, method: str) -> Solution:
     """From routing to loads, from loads to the chains' means, and from those to the classes'."""
     checks, traffic = _rules.check(net)
     algorithm = _methods.for_means(net, method)
-    means = algorithm.means(net, *chain_loads(net, traffic), checks)
+    means = algorithm.means(net, *_traffic.chain_loads(net, traffic), checks)
     chain, member = np.array(net.chains), _chains.membership(net)
     class_load = net.service_time * traffic.flow
     throughput_factor = take(means.throughput_factor, chain)
     queue_per_load = take(means.queue_per_load, chain, 1)
+    waiting_per_load = take(means.waiting_per_load, chain, 1)
     # Written per visit, a time has its limit at an arrival rate of 0, not 0/0.
     stay = ratio(net.service_time * traffic.visits * queue_per_load, throughput_factor)
     residence_time = ratio(stay, traffic.starts)
     busy = class_load * take(means.busy_per_load, chain, 1)
     closed = _chains.closed_classes(net)
     rate = jnp.where(closed @ member > 0, 1.0, net.arrival_rate @ member)
+    wait = ratio(net.service_time * traffic.visits * waiting_per_load, throughput_factor)
+    served = (net.service_time * traffic.visits > 0) & (throughput_factor > 0)
+    delayed = at_most_one(take(means.wait_probability, chain, 1))
+    nobody = jnp.zeros(len(chain))
     found = Solution(
         log_g=means.log_g,
         throughput=throughput_factor * traffic.start_flow,
@@ -143,7 +181,18 @@ def _solve(net: Network, method: str) -> Solution:
         residual=jnp.asarray(means.residual, float),
         method=method,
         algorithm=algorithm.NAME,
+        waiting_time=ratio(wait.sum(0), traffic.starts),
+        wait_probability=jnp.where(served, delayed, 0.0),
+        blocking=nobody if means.blocking is None else take(means.blocking, chain),
+        abandonment=nobody,
+        service_level=(None,) * len(chain),
+        percentiles=tuple({} for _ in chain),
+        percentiles_exact=(None,) * len(chain),
     )
+    if means.impatience is not None:
+        time = means.impatience.residence_time[0]
+        own = means.impatience._asdict()
+        found = dataclasses.replace(found, response_time=time, chain_response_time=time, **own)
     checks.refuse(
         ~jnp.isfinite(means.log_g + residence_time.sum() + throughput_factor.sum()), no_message
     )

@@ -7,6 +7,7 @@ is cut open at its entry, and θ counts the visits of one cycle.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from qjax._core import size_limits, validate
@@ -134,3 +135,10 @@ def traffic(net: NetworkFields) -> Traffic:
     switched = flows.reshape(2, -1) @ (paths.moves * (own[:, None] != own))
     starts = sources.sum(1) + xp.where(closed & first, 0.0, switched.reshape(flows.shape).sum(1))
     return Traffic(flows[0], starts[0], flows[1], starts[1])
+
+
+def chain_loads(net: NetworkFields, traffic: Traffic) -> tuple[jax.Array, jax.Array]:
+    """The loads (M, L) and think times (L,) of the chains."""
+    member = membership(net)
+    think = net.think_time * traffic.start_flow * closed_classes(net)
+    return (net.service_time * traffic.flow) @ member, think @ member

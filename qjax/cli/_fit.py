@@ -186,7 +186,7 @@ def _print(original: "ModelFile", found: "Fit") -> None:
             f"is {found.value:.2%}, over {plural(found.measurements, 'measurement')} with "
             f"{freedom}.",
             *found.notes,
-            *approximation_notes(original.approximation),
+            *approximation_notes(original.approximation, found.approximate_results),
         ]
     )
 

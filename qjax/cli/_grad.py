@@ -72,6 +72,7 @@ def command(
         if found.converged and counts is not False and not too_large:
             show("one more of each count, which --no-counts skips")
             increments = optimize.one_more(model_file, of)
+    inexact = model_file.approximation, found.approximate_results
     if as_json:
         shown, first = list(found.gradient)[:top], list((increments or {}).items())[:top]
         one_more = {path: dataclasses.asdict(each) for path, each in first}
@@ -83,7 +84,7 @@ def command(
                 "gradient": {path: found.gradient[path] for path in shown},
                 "elasticity": {path: found.elasticity[path] for path in shown},
                 "one_more": None if increments is None else one_more,
-                **approximation_keys(model_file.approximation),
+                **approximation_keys(*inexact),
             }
         )
     else:
@@ -91,7 +92,7 @@ def command(
         remarks = _print_derivatives(model_file, found, top) + _print_counts(increments or {}, top)
         if too_large:
             remarks.append("--counts adds the effect of one more of each count, at a solve each.")
-        remarks += approximation_notes(model_file.approximation)
+        remarks += approximation_notes(*inexact)
         _output.remarks(remarks if found.converged else [*remarks, NOT_CONVERGED])
     if not found.converged:
         raise click.exceptions.Exit(1)

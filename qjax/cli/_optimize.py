@@ -109,7 +109,8 @@ def _print(original: "ModelFile", best: "Optimum") -> None:
                 for c in best.constraints
             ],
         )
-    _output.remarks([*best.notes, _ending(best), *approximation_notes(original.approximation)])
+    caveats = approximation_notes(original.approximation, best.approximate_results)
+    _output.remarks([*best.notes, _ending(best), *caveats])
 
 
 def _print_parameters(original: "ModelFile", best: "Optimum") -> None:

@@ -31,14 +31,13 @@ def command(
         model_file = _options.read(file, settings)
         page = report.of_model(model_file, check=not no_check, progress=show)
     _destination.save(output, page.html.encode())
+    inexact = model_file.approximation, model_file.approximate_results
     if as_json:
         found = {"ok": page.ok, "problems": page.problems, "omitted": page.omitted}
-        _output.document(
-            {"output": output, **found, **approximation_keys(model_file.approximation)}
-        )
+        _output.document({"output": output, **found, **approximation_keys(*inexact)})
     else:
         _output.say(f"Saved the report as {output}.")
         omitted = [f"Left out: {title}. {why}" for title, why in page.omitted.items()]
-        _output.remarks([*page.problems, *approximation_notes(model_file.approximation), *omitted])
+        _output.remarks([*page.problems, *approximation_notes(*inexact), *omitted])
     if not page.ok:
         raise click.exceptions.Exit(1)

@@ -8,9 +8,18 @@ from qjax.cli import _options, _output
 
 @click.command()
 @_options.file
+@click.option(
+    "--distribution",
+    "stations",
+    metavar="STATION",
+    multiple=True,
+    help="Also print the probability of each number of customers at this station. Repeatable.",
+)
 @_options.settings
 @_options.as_json
-def command(file: str, settings: _options.Settings, as_json: bool) -> None:
+def command(
+    file: str, stations: tuple[str, ...], settings: _options.Settings, as_json: bool
+) -> None:
     """Print the measures of the model in FILE.
 
     FILE is TOML, JSON or JMVA. A measure's place in the output of --json is its path, which grad
@@ -20,14 +29,21 @@ def command(file: str, settings: _options.Settings, as_json: bool) -> None:
     Examples:
       qjax solve shop.toml
       qjax solve shop.toml --set stations.db.servers=8 --json
+      qjax solve shop.toml --distribution db
     """
     with _output.progress("Solving"):
-        results = _options.read(file, settings).solve()
+        model_file = _options.read(file, settings)
+        distributions = {name: model_file.distribution(name) for name in stations}
+        results = model_file.solve()
     converged = bool(results.converged)
     if as_json:
-        _output.document({**results.to_dict(), "converged": converged})
+        output = {**results.to_dict(), "converged": converged}
+        for name, table in distributions.items():
+            columns = zip(table.columns, zip(*table.rows, strict=True), strict=True)
+            output.setdefault("distributions", {})[name] = dict(columns)
+        _output.document(output)
     else:
-        _output.tables(results.tables())
+        _output.tables([*results.tables(), *distributions.values()])
         _output.remarks(results.notes if converged else [*results.notes, NOT_CONVERGED])
     if not converged:
         raise click.exceptions.Exit(1)

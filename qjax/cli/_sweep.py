@@ -223,5 +223,5 @@ def _summarize(found: "Sweep", output: str) -> None:
         _output.say(f"{plural(unsolved, 'has', 'have')} no solution: the status says why.")
     if unconverged := int((found.solved & ~found.converged).sum()):
         _output.say(f"{unconverged:,} did not converge, so those numbers cannot be trusted.")
-    for sentence in approximation_notes(found.approximation):
+    for sentence in approximation_notes(found.approximation, found.approximate_results):
         _output.say(sentence)

@@ -16,7 +16,7 @@ def evaluator(
     """The body of `ModelFile.evaluator`."""
     register, known = layout.family.parameters, layout.positions | layout.family.parameters.slots
     paths = [register.resolve(path) for path in paths]
-    read = [key_paths.find(path, known, "a parameter or a result") for path in outputs]
+    read = [key_paths.find(path, known, "a parameter or a result", layout.hint) for path in outputs]
     slots = {path: register.slots[path] for path in read if path not in layout.positions}
     for path in slots:
         require_one_number(register, path, paths)

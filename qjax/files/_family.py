@@ -134,6 +134,21 @@ class Family(abc.ABC):
         """The exact covariances of a concrete model's counts, if the kind has them."""
         raise ModelError("The solver of this kind of model gives no covariances.")
 
+    def distribution(self, model: Any, name: str) -> Table:
+        """The exact distribution of the number of customers at one of a concrete model's places."""
+        raise ModelError("Only a network has stations, and a distribution of customers at each.")
+
+    def approximate(self, model: Any) -> Mapping[Place, Values]:
+        """For each result that even the exact method may have to approximate, whether it does.
+
+        Nothing is solved, and the model may be traced.
+        """
+        return {}
+
+    def hint(self, place: Place) -> str | None:
+        """What to add to the file to get a result or a parameter that it lacks, if anything would."""
+        return None
+
     def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:
         """Entries of a concrete model's JSON output that cannot be traced, by place."""
         return {}

@@ -14,7 +14,7 @@ from qjax._core.arrays import ArrayLike, Values, is_traced
 from qjax._core.counts import Count
 from qjax._core.errors import ModelError, naming
 from qjax.files import _evaluator, _kinds, _optimize_table, _schema, _substitution
-from qjax.files._family import Covariance, Family, NaturalOptimum
+from qjax.files._family import Covariance, Family, NaturalOptimum, Table
 from qjax.files._optimize_table import OptimizeSection, OptimizeTable
 from qjax.files._parameters import Parameters, Slot
 from qjax.files._ranges import RangedCounts, Ranges
@@ -99,6 +99,16 @@ class ModelFile:
         return self._layout.approximation
 
     @property
+    def approximate_results(self) -> tuple[str, ...]:
+        """The results that are approximate although the method is exact, such as some percentiles.
+
+        That may change with the file's values and counts. Nothing is solved to tell.
+        """
+        model, family = vars(self).get("model"), self._layout.family
+        flags = self._layout.approximate(model or _assemble(family, _nearly_idle(family)))
+        return tuple(path for path, flag in flags.items() if flag)
+
+    @property
     def options(self) -> dict[str, Any]:
         """The solver's options that `with_options` has set."""
         return dict(self._layout.options)
@@ -120,7 +130,11 @@ class ModelFile:
         class's part of a number that serves them all.
         """
         with naming(self.source):
-            return self._register.resolve(path)
+            return key_paths.find(path, self._register.slots, "a parameter", self.hint)
+
+    def hint(self, path: str) -> str | None:
+        """What to add to the file so that it has this path, or None if no key would."""
+        return self._layout.hint(path)
 
     def _slot(self, path: str) -> Slot:
         return self._register.slots[self.resolve(path)]
@@ -232,11 +246,18 @@ class ModelFile:
 
     def covariance(self) -> Covariance:
         """The exact covariances of the counts at the file's stations, services or servers."""
-        if method := self.approximation:
-            raise ModelError(
-                f"The {method} method gives only means. Covariances need the exact one."
-            )
+        self._require_exact("Covariances")
         return self._layout.family.covariance(self.model)
+
+    def distribution(self, station: str) -> Table:
+        """The exact distribution of the number of customers at a station of a network."""
+        with naming(self.source):
+            self._require_exact("Distributions")
+            return self._layout.family.distribution(self.model, station)
+
+    def _require_exact(self, what: str) -> None:
+        if method := self.approximation:
+            raise ModelError(f"The {method} method gives only means. {what} need the exact one.")
 
     def natural_optimum(self, **search: Any) -> NaturalOptimum | None:
         """The best schedule, policy or admitted rates, or None if the kind has no such optimum.

@@ -27,13 +27,20 @@ class Layout:
     def positions(self) -> dict[str, int]:
         return {key_paths.join(*place): k for k, place in enumerate(self.family.results)}
 
+    def hint(self, path: str) -> str | None:
+        return self.family.hint(key_paths.split(path))
+
+    def approximate(self, model: Any) -> dict[str, Values]:
+        return {key_paths.join(*place): x for place, x in self.family.approximate(model).items()}
+
     def solve(self, model: Any, **options: Any) -> "Results":
         if options:
             return self.with_options(options).solve(model)
         options = self.options
         blocks, converged = host(self.family.measure(model, **options))
         xp = namespace(blocks)
-        results = Results(device(xp.concatenate([xp.ravel(b) for b in blocks])), converged, self)
+        vector = device(xp.concatenate([xp.ravel(b) for b in blocks]))
+        results = Results(vector, converged, self, self.approximate(model))
         if not is_traced(model):
             vars(results)["_describe"] = functools.cache(
                 functools.partial(self.family.describe, model, **options)
@@ -64,6 +71,7 @@ class Results:
     vector: jax.Array
     _converged: Values | None = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
+    _approximate: dict[str, Values] = dataclasses.field(repr=False, default_factory=dict)
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -78,13 +86,20 @@ class Results:
             return True
         return flag if is_traced(flag) or np.ndim(flag) else bool(flag)
 
+    def is_approximate(self, path: str) -> Values | bool:
+        """Whether one result is an approximation, by the method chosen or for want of an exact one."""
+        path = key_paths.find(path, self._layout.positions, "a result", self._layout.hint)
+        flag = self._approximate.get(path, self._layout.approximation is not None)
+        return flag if is_traced(flag) or np.ndim(flag) else bool(flag)
+
     def __contains__(self, path: str) -> bool:
         return path in self._layout.positions
 
     def __getitem__(self, path: str) -> Values:
         """One result, such as `results["classes.browse.response_time"]`."""
         positions = self._layout.positions
-        value = host(self.vector)[..., positions[key_paths.find(path, positions, "a result")]]
+        path = key_paths.find(path, positions, "a result", self._layout.hint)
+        value = host(self.vector)[..., positions[path]]
         return value if is_traced(value) else value[()]
 
     def to_dict(self) -> dict[str, Any]:
@@ -95,9 +110,10 @@ class Results:
                 "Use results[path] or results.vector."
             )
         family = self._layout.family
+        inexact = [path for path in self.paths if self._approximate.get(path, False)]
         output: dict[str, Any] = {
             "kind": self._layout.kind,
-            **approximation_keys(self._layout.approximation),
+            **approximation_keys(self._layout.approximation, inexact),
         }
         numbers = zip(family.results, np.asarray(self.vector).tolist(), strict=True)
         # Only the direct result of a concrete solve knows its model.
@@ -116,7 +132,8 @@ class Results:
         """Sentences that a reader of the results should see."""
         output = self.to_dict()
         method = self._layout.approximation
-        sentences = [*self._layout.family.notes(output), *approximation_notes(method)]
+        inexact = output.get("approximate_results", ())
+        sentences = [*self._layout.family.notes(output), *approximation_notes(method, inexact)]
         if method and "residual" in output:
             sentences.append(f"Its equations hold to a residual of {output['residual']:.1e}.")
         return tuple(sentences)

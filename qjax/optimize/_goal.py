@@ -1,6 +1,7 @@
 """What a search on a model file is asked: its objective, its constraints and its sums."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qjax._core.validate import ROUNDING
 from qjax._core.wording import number
 from qjax._descent import Result, Simplex, Terms
 from qjax._text.expression import Vocabulary
+from qjax._text.path_tree import PathTree
 from qjax.optimize._optimum import Constraint
 
 if TYPE_CHECKING:
@@ -19,7 +21,31 @@ if TYPE_CHECKING:
 
 def vocabulary(model_file: "ModelFile") -> Vocabulary:
     """Every result, parameter and count, with those left at their defaults."""
-    return Vocabulary([*model_file.result_paths, *model_file.input_paths])
+    words = Vocabulary(())
+    words.tree = _PathsOfFile(model_file)
+    return words
+
+
+class _PathsOfFile(PathTree):
+    """Says which key to add for a path that the file lacks, before it guesses at a misspelling."""
+
+    def __init__(self, model_file: "ModelFile") -> None:
+        super().__init__([*model_file.result_paths, *model_file.input_paths])
+        self._file = model_file
+
+    def unknown(self, text: str, start: int) -> str | None:
+        refusal = super().unknown(text, start)
+        path, cause, _ = (refusal or "").partition(" is not a parameter or a result. ")
+        with contextlib.suppress(ModelError):
+            if cause and (hint := self._file.hint(path)):
+                return path + cause + hint
+        return refusal
+
+
+def approximate_among(paths: Iterable[str], files: Iterable["ModelFile"]) -> tuple[str, ...]:
+    """Those of the results that any of these files approximates, although its method is exact."""
+    inexact = {path for model_file in files for path in model_file.approximate_results}
+    return tuple(path for path in dict.fromkeys(paths) if path in inexact)
 
 
 class Goal:

@@ -46,6 +46,8 @@ class Optimum:
         start_feasible: whether the file as given has a solution that meets the constraints.
         start_constraints: the comparisons in the file as given.
         notes: sentences on what the file as given fails to meet.
+        approximate_results: the results in the objective and the constraints that no exact method
+            gives, such as some percentiles.
     """
 
     objective: str
@@ -70,6 +72,7 @@ class Optimum:
     start_feasible: bool = True
     start_constraints: tuple[Constraint, ...] = ()
     notes: tuple[str, ...] = ()
+    approximate_results: tuple[str, ...] = dataclasses.field(repr=False, default=())
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the file, in plain Python: the output of `qjax optimize --json`."""
@@ -77,4 +80,5 @@ class Optimum:
         for key in ("constraints", "start_constraints"):
             output[key] = [dataclasses.asdict(c) for c in output[key]]
         output["notes"] = list(self.notes)
-        return output | self.details | approximation_keys(self.model_file.approximation)
+        marks = approximation_keys(self.model_file.approximation, self.approximate_results)
+        return output | self.details | marks

@@ -9,7 +9,7 @@ import numpy as np
 from qjax._core.errors import ModelError, naming
 from qjax._core.wording import NOT_CONVERGED_HERE
 from qjax._descent import NoStartError, Result, maximize, minimize, require_tolerance
-from qjax.optimize._goal import Goal, simplices
+from qjax.optimize._goal import Goal, approximate_among, simplices
 from qjax.optimize._optimum import Constraint, Optimum
 from qjax.optimize._sizing import of_file
 
@@ -89,6 +89,7 @@ def _descend(
     constraints = goal.constraints_after(result, after, sizes, tolerance)
     status, message = _verdict(result, constraints, bool(accurate))
     parameters = dict(zip(table.vary, result.x.tolist(), strict=True))
+    improved = model_file.with_values(parameters)
     return Optimum(
         objective=goal.objective.text,
         sense=goal.sense,
@@ -101,7 +102,8 @@ def _descend(
         status=status,
         message=message,
         constraints=constraints,
-        model_file=model_file.with_values(parameters),
+        model_file=improved,
+        approximate_results=approximate_among(goal.paths, [model_file, improved]),
         bounds=dict(table.vary),
         **goal.start_fields(before, None, tolerance),
     )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from qjax._core.errors import ModelError, naming
-from qjax.optimize._goal import vocabulary
+from qjax.optimize._goal import approximate_among, vocabulary
 
 if TYPE_CHECKING:
     from qjax.files import ModelFile
@@ -30,6 +30,7 @@ class Sensitivity:
         gradient: ∂y/∂x by the path of each parameter x. Rounding noise is given as 0.
         elasticity: (x/y)·∂y/∂x by path. It is None if y is 0, and the order is then by |∂y/∂x|.
         converged: whether the model's solver reached its accuracy.
+        approximate_results: the results in the quantity that no exact method gives.
     """
 
     of: str
@@ -37,6 +38,7 @@ class Sensitivity:
     gradient: dict[str, float]
     elasticity: dict[str, float | None]
     converged: bool
+    approximate_results: tuple[str, ...] = ()
 
 
 def sensitivity(model_file: "ModelFile", of: str) -> Sensitivity:
@@ -89,6 +91,7 @@ def sensitivity(model_file: "ModelFile", of: str) -> Sensitivity:
         gradient={path: gradient[path] for path in order},
         elasticity={path: weight[path] if value else None for path in order},
         converged=converged,
+        approximate_results=approximate_among(expression.paths, [model_file]),
     )
 
 

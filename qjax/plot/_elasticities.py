@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from qjax._charts import canvas
 from qjax._core import validate
 from qjax._core.errors import ModelError
+from qjax._core.wording import qualifiers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +43,7 @@ def elasticities(
     ax.margins(x=0.16)
     ax.axvline(0, color=canvas.GREY, linewidth=0.8)
     effect = f"% change in {canvas.name(found.of, 40)}\nwhen the parameter rises by 1%"
-    canvas.finish(ax, effect, "parameter", approximation, found.converged)
+    caveats = qualifiers(approximation, found.converged, bool(found.approximate_results))
+    canvas.finish(ax, effect, "parameter", caveats)
     ax.spines["left"].set_visible(False)
     return ax

@@ -46,7 +46,8 @@ def of_model(
     lead = [Text(f"A {model_file.kind} model.", "aside")]
     if description := model_file.document.get("description"):
         lead = [Text(description)]
-    lead += [Text(sentence, "caveat") for sentence in approximation_notes(model_file.approximation)]
+    caveats = approximation_notes(model_file.approximation, model_file.approximate_results)
+    lead += [Text(sentence, "caveat") for sentence in caveats]
     # The folder is the sender's own business.
     return assemble(os.path.basename(model_file.source), lead, sections)
 
@@ -176,7 +177,8 @@ class _Sections:
                 for c in best.constraints
             ]
             blocks.append(Grid("", ("constraint", "left", "right", "state"), rows))
-        blocks += [Text(note, "aside") for note in best.notes]
+        notes = [*best.notes, *approximation_notes(None, best.approximate_results)]
+        blocks += [Text(note, "aside") for note in notes]
         if not best.converged:
             problem = f"The search found no optimum. {best.message}"
             return Section([Text(problem, "problem"), *blocks], problem=problem)

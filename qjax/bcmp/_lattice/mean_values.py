@@ -32,7 +32,8 @@ from qjax.bcmp import _chains
 Loads = tuple[jax.Array, jax.Array]
 # The loads, and the populations (L,) if those are traced. A derivative rule cannot close over them.
 _Inputs = tuple[Loads, jax.Array | None]
-# The cycle times along one path from the empty network to the full one, and f(N - e_r) (L, M).
+# The cycle times along one path from the empty network to the full one, and f(N - e_r - e_s) with a
+# row for each r ≤ s. From those, one more step gives all that an arrival sees: see `on_arrival`.
 Climbed = tuple[jax.Array, jax.Array]
 
 
@@ -76,8 +77,9 @@ class MeanValueRecursion:
         self.stations, self.bounds, self._given = stations, bounds, population
         self.room = math.prod(bound + 1 for bound in bounds)
         self._index: Any = np.uint32 if self.room < 2**31 else np.uint64
-        # The ring of latest vectors has room for a power of two, which spares a division.
-        self._ring = 1 << _strides(bounds)[0].bit_length()
+        # The ring of latest vectors reaches back two customers. Its length is a power of two, which
+        # spares a division.
+        self._ring = 2 << _strides(bounds)[0].bit_length()
         self.population: list[Any] = (
             bounds if population is None else list(population.astype(self._index))
         )
@@ -90,7 +92,7 @@ class MeanValueRecursion:
         return size_limits.Cost(
             f"its {size_limits.figure(self.room)} population vectors",
             _chains.TOO_LARGE,
-            checkpointed_scan.kept(levels, self.stations * plane)
+            checkpointed_scan.kept(levels, 2 * self.stations * plane)
             + 4 * (self.stations + chains) * plane
             + 8 * levels,
             work=self.room * (self.stations + 4) * chains,
@@ -103,7 +105,7 @@ class MeanValueRecursion:
         """The mask that turns a vector into its place in the ring, of which it uses the least."""
         if not is_traced(self.strides[0]):
             return self._index(self._ring - 1)
-        return self._index(np.iinfo(self._index).max) >> jax.lax.clz(self.strides[0])
+        return self._index(np.iinfo(self._index).max) >> jax.lax.clz(2 * self.strides[0])
 
     def _steps(self) -> tuple[jax.Array, jax.Array]:
         """The chain of each step, on a path that fills the last chain first, and its count so far.
@@ -134,10 +136,12 @@ class MeanValueRecursion:
             point = ahead
         return [point, *counts[::-1]]
 
-    def _last(self) -> list[Any]:
-        """Where each N - e_r is. Any vector will do for a chain with no customers."""
+    def _last(self, strides: list[Any]) -> Values:
+        """Where each N - e_r - e_s is. Any vector will do where a chain has too few customers."""
         xp = namespace(self.population)
-        return [self._unsigned(xp.maximum(self.size - 1, by) - by) for by in self.strides]
+        steps = xp.asarray(strides, int)
+        back = (steps[:, None] + steps)[np.triu_indices(len(strides))]
+        return xp.maximum(steps @ xp.asarray(self.population, int) - back, 0).astype(self._index)
 
     def _loop(self, loads: Loads, path: Any, keep: bool) -> tuple[Climbed, jax.Array]:
         """One vector at a time. Unless all of f is kept, a ring holds the latest values."""
@@ -167,7 +171,12 @@ class MeanValueRecursion:
         steps = self._unsigned(sum(self.population))
         table, cycles, done = jax.lax.fori_loop(self._index(0), steps, leg, start)
         table = jax.lax.fori_loop(done, self._unsigned(self.size - 1), visit, table)
-        return (cycles, jnp.stack([row(table, place(point)) for point in self._last()])), table
+
+        def copy(k: jax.Array, rows: jax.Array) -> jax.Array:
+            return put(rows, k, row(table, place(row(path[2], k))))
+
+        last = jax.lax.fori_loop(0, len(path[2]), copy, jnp.ones((len(path[2]), self.stations)))
+        return (cycles, last), table
 
     def _back(self, loads: Loads, table: jax.Array, seeds: jax.Array, slots: jax.Array) -> Loads:
         """The loads' cotangent through the table, whose own cotangent starts as `seeds[slots]`.
@@ -201,7 +210,7 @@ class MeanValueRecursion:
 
     def _adjoint(self, loads: Loads, table: jax.Array, cotangent: Climbed) -> Loads:
         chain, start = self._path(self.strides)
-        points = jnp.append(start, jnp.asarray(self._last())).astype(int)
+        points = jnp.append(start, self._last(self.strides)).astype(int)
 
         def read(loads: Loads, rows: jax.Array) -> Climbed:
             cycles = (loads[0][chain] * rows[: len(chain)]).sum(1) + loads[1][chain]
@@ -236,8 +245,8 @@ class MeanValueRecursion:
         counts = self._counts(jnp.arange(plane, dtype=self._index), self.bounds)[1:]
         others = sum((count.astype(float) for count in counts), jnp.zeros(plane))
 
-        def step(seen: jax.Array, level: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-            customers, chain, point = level
+        def step(latest: Any, level: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+            (seen, before), (customers, chain, point) = latest, level
             cycle = demand @ seen + think[:, None]
             present = [jnp.maximum(customers - others, 0.0), *counts]
             queues = sum(
@@ -245,13 +254,14 @@ class MeanValueRecursion:
                 for r, by in enumerate(strides)
             )
             # The recursion rests at the last level before the full population.
-            return jnp.where(customers < levels, 1.0 + queues, seen), cycle[chain, point]
+            climbing = customers < levels
+            latest = jnp.where(climbing, 1.0 + queues, seen), jnp.where(climbing, seen, before)
+            return latest, cycle[chain, point]
 
         path = jnp.arange(1.0, sum(self.bounds) + 1), *self._path(strides)
-        seen, cycles = checkpointed_scan.scan(step, jnp.ones((self.stations, plane)), path)
-        full = sum(n * by for n, by in zip(self.population, strides, strict=True))
-        last = [seen[:, namespace(full).maximum(full, by) - by] for by in strides]
-        return self._on_path(cycles), jnp.stack(last)
+        empty = jnp.ones((self.stations, plane))
+        (_, before), cycles = checkpointed_scan.scan(step, (empty, empty), path)
+        return self._on_path(cycles), before.T[self._last(strides)]
 
     def _at(self, x: _Inputs) -> "MeanValueRecursion":
         """The same recursion, with its populations read from these inputs."""
@@ -264,7 +274,8 @@ class MeanValueRecursion:
 
         def path(x: _Inputs) -> Any:
             recursion = self._at(x)
-            return recursion._path(recursion.strides)
+            last = jnp.asarray(recursion._last(recursion.strides))
+            return *recursion._path(recursion.strides), last
 
         def lean(x: _Inputs, path: Any) -> Climbed:
             return self._at(x)._loop(x[0], path, False)[0]
@@ -296,6 +307,21 @@ class MeanValueRecursion:
             adjoint,
             reference,
         )((loads, self._given))
+
+    def on_arrival(self, loads: Loads, last: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The queue lengths and the utilizations at each N - e_r, both (L, M), from `run`'s rows.
+
+        Neither is found by a subtraction, so a tiny one keeps its digits.
+        """
+        demand, think = loads
+        chains = len(self.bounds)
+        pair = np.zeros((chains, chains), int)
+        pair[np.triu_indices(chains)] = np.arange(len(last))
+        stay = demand * last[np.maximum(pair, pair.T)]
+        xp = namespace(self.population)
+        others = xp.maximum(xp.asarray(self.population, float) - np.eye(chains), 0.0)
+        throughput = (others / (stay.sum(2) + think))[..., None]
+        return (throughput * stay).sum(1), (throughput * demand).sum(1)
 
     def log_g(self, cycles: jax.Array) -> jax.Array:
         """G(n + e_r) / G(n) = c_r(n) / (n_r + 1), multiplied along the path."""

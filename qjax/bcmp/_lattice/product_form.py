@@ -122,7 +122,7 @@ def running_product(factors: Values) -> Values:
     return jax.lax.scan(lambda x, y: (x * y, x * y), jnp.ones(()), factors)[1]
 
 
-def _chain_weights(chain: _chains.Chain, bound: int, limit: Values) -> tuple[jax.Array, jax.Array]:
+def chain_weights(chain: _chains.Chain, bound: int, limit: Values) -> tuple[jax.Array, jax.Array]:
     """γ(0)…γ(m - 1) for m up to `bound`, as (factor, log). The factor holds the zeros."""
     admitted = (
         jnp.ones(bound + 1) if chain.limit is None else 1.0 * (jnp.arange(bound + 1) <= limit)
@@ -183,17 +183,17 @@ class ProductForm:
         bounded = [k for k, chain in enumerate(self.chains) if chain.bound is not None]
         self.lattice = Lattice(bounds, jnp.asarray(final > 0), bounded)
         weights = [
-            None if chain.closed else _chain_weights(chain, bounds[k], counts.bound[k])
+            None if chain.closed else chain_weights(chain, bounds[k], counts.bound[k])
             for k, chain in enumerate(self.chains)
         ]
-        self._rates = self._settled_rates()
-        xp = namespace(self._rates)
+        self.rates = self._settled_rates()
+        xp = namespace(self.rates)
         # −log α(1)…α(j), for j from 0.
-        log_terms = -xp.cumsum(xp.log(self._rates), 1)
+        log_terms = -xp.cumsum(xp.log(self.rates), 1)
         log_terms = xp.pad(log_terms[:, :-1], ((0, 0), (1, 0)))
         queue_load = load * ~self.delays[:, None]
         delay_load = think + (load * self.delays[:, None]).sum(0)
-        final_rates = jnp.asarray(self._rates[:, -1])
+        final_rates = jnp.asarray(self.rates[:, -1])
         constants = stop_gradient((queue_load, delay_load, log_terms, final_rates))
         # The first scaling, of the chains.
         scale = final
@@ -210,7 +210,7 @@ class ProductForm:
         total = stop_gradient(queue_load @ self.scale)
         # The second scaling, of the stations.
         # (M,) the size of S at each station. Any positive constant would do at a load of 0.
-        self.norm = jnp.maximum(total, 1e-20 * stop_gradient(self._rates).min(1))
+        self.norm = jnp.maximum(total, 1e-20 * stop_gradient(self.rates).min(1))
         self.log_sums = saddle_point.station_moments(total, *constants[2:]).log_total
         self.weights, log_peaks = self._scaled_weights(weights)
         self.log_scale = self.log_sums.sum() + (delay_load * self.scale).sum() + log_peaks
@@ -266,7 +266,7 @@ class ProductForm:
 
     def log_terms(self, stations: np.ndarray, count: int) -> jax.Array:
         """log p_j for j below `count`, at queueing stations: (stations, count)."""
-        rates = take(take(self._rates, stations), np.minimum(np.arange(count - 1), self.width), 1)
+        rates = take(take(self.rates, stations), np.minimum(np.arange(count - 1), self.width), 1)
         steps = jnp.log(take(self.norm, stations)[:, None] / rates)
         return jnp.cumsum(jnp.column_stack([-take(self.log_sums, stations), steps]), 1)
 
@@ -276,7 +276,7 @@ class ProductForm:
         return Series(
             take(self.load, stations) / norm[:, None],
             jnp.exp(self.log_terms(stations, width + 1)),
-            norm / take(self._rates, stations)[:, -1],
+            norm / take(self.rates, stations)[:, -1],
         )
 
     def groups(self, stations: list[int]) -> list[tuple[np.ndarray, int]]:

@@ -5,15 +5,14 @@ An algorithm is a module with the members of `Algorithm`. To add one, write its 
 """
 
 from qjax._core import size_limits
-from qjax._core.validate import choice
-from qjax.bcmp._methods import convolution, linearizer, mva, schweitzer
+from qjax.bcmp._methods import abandonment, convolution, linearizer, mva, schweitzer
 from qjax.bcmp._methods.interface import Algorithm, ExactAlgorithm
 from qjax.bcmp._model import Network
 
 EXACT: tuple[ExactAlgorithm, ...] = (mva, convolution)
 # The algorithms that each value of `method` allows.
 ALGORITHMS: dict[str, tuple[Algorithm, ...]] = {
-    "exact": EXACT,
+    "exact": (*EXACT, abandonment),
     "schweitzer": (schweitzer,),
     "linearizer": (linearizer,),
 }
@@ -28,8 +27,3 @@ def for_second_moments(net: Network) -> ExactAlgorithm:
     """The algorithm that finds the second moments with the least work."""
     costs = {a: a.second_moments_cost(net) for a in EXACT if a.applies(net)}
     return size_limits.cheapest({a: cost for a, cost in costs.items() if cost is not None})
-
-
-@size_limits.work_of.register
-def _work(net: Network, method: str) -> int:
-    return for_means(net, choice("method", method, tuple(ALGORITHMS))).cost(net).work

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import checkpointed_scan, size_limits
-from qjax._core.arrays import namespace, take
+from qjax._core.arrays import Values, namespace, ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
@@ -43,8 +43,8 @@ NAME = "convolution"
 
 
 def applies(net: Network) -> bool:
-    """Always."""
-    return True
+    """Whether every customer waits until served."""
+    return not _chains.impatient(net)
 
 
 def cost(net: Network) -> Cost:
@@ -83,21 +83,32 @@ class _Powers(NamedTuple):
     total: jax.Array
 
 
+class Occupancy(NamedTuple):
+    """How the customers of L chains spread over the counts at some stations, for each unit of load.
+
+    A state with j customers at the station counts each of them as 1/j. Times the station's speed
+    α(j), that is the rate at which the chain's customers arrive to find j − 1 others.
+    """
+
+    # (stations, J, L) the states with 1, ..., J customers there.
+    head: jax.Array
+    # (stations, L) those with J + 1, and those with more.
+    edge: jax.Array
+    beyond: jax.Array
+    # (stations, L) `beyond`, with each state weighed by its customers past J + 1.
+    excess: jax.Array
+
+
 def _forward(
     lattice: Lattice, series: Series, rests: tuple[jax.Array, jax.Array], earlier: jax.Array
-) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    """Convolve stations onto `earlier`, pairing each with the stations on both sides of it.
-
-    For each station it returns, per unit of weight and chain, the mass of the states with
-    1, ..., J and more than J customers there, each customer counted as 1/j of the state; and the
-    mass of the last group with each customer counted in full.
-    """
+) -> tuple[jax.Array, Occupancy]:
+    """Convolve stations onto `earlier`, pairing each with the stations on both sides of it."""
 
     def add(
         earlier: jax.Array, inputs: tuple[Series, tuple[jax.Array, jax.Array]]
-    ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    ) -> tuple[jax.Array, Occupancy]:
         station, (rest, rest_tail) = inputs
-        weights, terms, ratio, count = station
+        weights, terms, decay, count = station
         later = lattice.ahead(rest)
 
         def one_more(so_far: _Powers, term: jax.Array) -> tuple[_Powers, jax.Array]:
@@ -106,27 +117,32 @@ def _forward(
 
         empty = _Powers(earlier, jnp.zeros_like(earlier))
         (x, total), head = checkpointed_scan.first(count, one_more, empty, terms[:-1])
-        tail = terms[_width(station)] * lattice.geometric(ratio * weights, x, False)
-        beyond = ratio * (later @ tail)
-        customers = _width(station) * beyond + ratio * (lattice.ahead(rest_tail) @ tail)
-        shares = jnp.vstack([terms[1:, None] * head, beyond])
-        return total + tail, (lattice.by_chain(shares), lattice.by_chain(customers))
+        last = terms[_width(station)] * x
+        further = lattice.geometric(
+            decay * weights, lattice.step(decay * weights, last, False), False
+        )
+        tails = later @ last, later @ further, lattice.ahead(rest_tail) @ further
+        found = Occupancy(terms[1:, None] * head, *(decay * tail for tail in tails))
+        return total + last + further, jax.tree.map(lattice.by_chain, found)
 
     return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), earlier, (series, rests))
 
 
-def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Means:
-    """See `Algorithm.means`."""
-    form = ProductForm(net, load, think)
+class Convolved(NamedTuple):
+    """What the two passes find. `total` is the scaled G, and the rest are as in `Means`."""
+
+    total: jax.Array
+    throughput_factor: jax.Array
+    blocking: jax.Array
+    # One for each group of stations.
+    occupancy: list[Occupancy]
+
+
+def convolve(
+    form: ProductForm, groups: list[tuple[np.ndarray, Series]], checks: Checks
+) -> Convolved:
+    """Run both passes over these groups, which between them hold every queueing station."""
     lattice = form.lattice
-    groups = [
-        (members, form.series(members, width)) for members, width in form.groups([*form.widths])
-    ]
-    if net._counts is not None and not net._counts.differentiable:
-        own = jnp.asarray(form.own_widths)
-        groups = [
-            (members, series._replace(width=take(own, members))) for members, series in groups
-        ]
     whole, rests = form.after_delays(), []
     for _, series in reversed(groups):
         whole, rest = _backward(lattice, series, whole)
@@ -135,34 +151,103 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     require_range(checks, total)
     # The throughput is G(N − e_l)/G(N), and `whole` is indexed by the customers taken away.
     throughput_factor = form.scale * normalize(
-        lattice.read(whole, jnp.eye(len(think), dtype=int)), total
+        lattice.read(whole, jnp.eye(len(form.chains), dtype=int)), total
     )
+    earlier, occupancy = jnp.zeros(lattice.size).at[0].set(1.0), []
+    for members, series in groups:
+        earlier, masses = _forward(lattice, series, rests.pop(), earlier)
+        unit = form.scale / take(form.norm, members)[:, None]
+        head, *tails = (normalize(mass, total) for mass in masses)
+        occupancy.append(Occupancy(head * unit[:, None], *(tail * unit for tail in tails)))
+    blocking = [
+        0.0 if chain.limit is None else _blocking(form, k, earlier, total, throughput_factor[k])
+        for k, chain in enumerate(form.chains)
+    ]
+    return Convolved(total, throughput_factor, jnp.asarray(blocking), occupancy)
+
+
+def _blocking(
+    form: ProductForm, chain: int, queues: jax.Array, total: jax.Array, admitted: jax.Array
+) -> jax.Array:
+    """Sum the states in which the chain is full, since 1 − `admitted` would lose a small share."""
+    limit, factor = form.counts.bound[chain], form.chains[chain].factor
+    full = [
+        jnp.where(k == chain, jnp.arange(len(weights)) == limit, 1.0)
+        for k, weights in enumerate(form.weights)
+    ]
+    lost = normalize(form.after_delays(indicators=full) @ queues, total)
+    if factor is not None:
+        lost *= factor[jnp.minimum(limit, len(factor) - 1).astype(int)]
+    return ratio(lost, lost + admitted)
+
+
+class _Rows(NamedTuple):
+    """Some stations' rows of `Means`. `delayed` is the rate of arrivals that find no server."""
+
+    queue: jax.Array
+    busy: jax.Array
+    waiting: jax.Array
+    delayed: jax.Array
+
+
+def _rows(form: ProductForm, members: np.ndarray, series: Series, found: Occupancy) -> _Rows:
+    """Weigh each count of customers by what it adds to each mean."""
+    width = found.head.shape[1]
+    own = np.full(len(members), width) if series.width is None else series.width
+    servers = take(form.counts.servers, members)[:, None]
+    xp = namespace(own, servers)
+    present = xp.column_stack([np.tile(np.arange(1, width + 1), (len(own), 1)), own + 1, own + 1])
+    masses = jnp.concatenate([found.head, found.edge[:, None], found.beyond[:, None]], 1)
+    speeds = take(take(form.rates, members), np.r_[:width, form.width, form.width], 1)
+    no_server = (present > servers) | (np.arange(width + 2) > width)
+
+    def mean(values: Values) -> jax.Array:
+        return (masses * values[..., None]).sum(1)
+
+    delay = np.isinf(form.net.servers)[members, None]
+    queue = mean(present) + found.excess
+    return _Rows(
+        queue,
+        busy=jnp.where(delay, queue, mean(xp.minimum(present / servers, 1.0))),
+        waiting=~delay * (mean(xp.maximum(present - servers, 0)) + found.excess),
+        delayed=~delay * mean(speeds * no_server),
+    )
+
+
+def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Means:
+    """See `Algorithm.means`."""
+    form = ProductForm(net, load, think)
+    groups = [
+        (members, form.series(members, width)) for members, width in form.groups([*form.widths])
+    ]
+    if net._counts is not None and not net._counts.differentiable:
+        own = jnp.asarray(form.own_widths)
+        groups = [
+            (members, series._replace(width=take(own, members))) for members, series in groups
+        ]
+    total, throughput_factor, blocking, occupancy = convolve(form, groups, checks)
     # The rows of the plain delays come first, and then those of each group.
     order = [np.flatnonzero(form.delays), *(members for members, _ in groups)]
-    queues = [jnp.broadcast_to(throughput_factor, (len(order[0]), len(think)))]
-    busy = list(queues)
+    in_delays = jnp.broadcast_to(throughput_factor, (len(order[0]), len(think)))
+    parts = [_Rows(in_delays, in_delays, 0 * in_delays, 0 * in_delays)]
     cut = jnp.zeros(())
-    earlier = jnp.zeros(lattice.size).at[0].set(1.0)
-    for members, series in groups:
-        earlier, (shares, in_tail) = _forward(lattice, series, rests.pop(), earlier)
-        unit = form.scale / take(form.norm, members)[:, None]
-        shares = normalize(shares, total) * unit[:, None]
-        present = np.arange(1, shares.shape[1] + 1)
-        customers = (shares[:, :-1] * present[:-1, None]).sum(1) + normalize(in_tail, total) * unit
-        servers = take(form.counts.servers, members)[:, None]
+    for (members, series), found in zip(groups, occupancy, strict=True):
+        parts.append(_rows(form, members, series, found))
         delay = np.isinf(net.servers)[members, None]
-        working = (shares * namespace(servers).minimum(present / servers, 1.0)[..., None]).sum(1)
-        queues.append(customers)
-        busy.append(jnp.where(delay, customers, working))
         if delay.any() and _chains.most_customers(net) == math.inf:
-            full = delay & (present > np.array([[form.widths[i]] for i in members]))
-            cut += (shares * load[members, None] * full[..., None]).sum()
-    rows = np.argsort(np.concatenate(order))
+            past = np.arange(found.head.shape[1]) >= np.array([[form.widths[i]] for i in members])
+            altered = (found.head * past[..., None]).sum(1) + found.edge + found.beyond
+            cut += (altered * load[members] * delay).sum()
+    places = np.argsort(np.concatenate(order))
+    rows = _Rows(*(take(jnp.concatenate(part), places) for part in zip(*parts, strict=True)))
     return Means(
         jnp.log(total) + form.log_scale,
         throughput_factor,
-        take(jnp.concatenate(queues), rows),
-        take(jnp.concatenate(busy), rows),
+        rows.queue,
+        rows.busy,
+        rows.waiting,
+        ratio(rows.delayed, throughput_factor),
+        blocking,
         cut,
     )
 

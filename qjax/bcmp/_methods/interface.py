@@ -17,6 +17,14 @@ from qjax.bcmp._model import Network
 COVARIANCE_REMEDY = "Take single moments with bcmp.moment, or merge stations or classes."
 
 
+class Impatience(NamedTuple):
+    """The fields of `Solution` that Little's law does not give if customers leave unserved."""
+
+    residence_time: jax.Array
+    waiting_time: jax.Array
+    abandonment: jax.Array
+
+
 class Means(NamedTuple):
     """The means of L chains.
 
@@ -26,6 +34,9 @@ class Means(NamedTuple):
             is the throughput of a closed chain, and the share of an open one's arrivals admitted.
         queue_per_load: (M, L) the mean number of customers, for each unit of load.
         busy_per_load: (M, L) the share of the servers that are busy, for each unit of load.
+        waiting_per_load: (M, L) the mean number beyond the servers, for each unit of load.
+        wait_probability: (M, L) that an arrival of the chain finds every server busy.
+        blocking: (L,) the share of an open chain's arrivals that its limit turns away.
         cut, residual: as in `Solution`.
     """
 
@@ -33,8 +44,12 @@ class Means(NamedTuple):
     throughput_factor: jax.Array
     queue_per_load: jax.Array
     busy_per_load: jax.Array
+    waiting_per_load: jax.Array
+    wait_probability: jax.Array
+    blocking: jax.Array | None = None
     cut: Values | float = 0.0
     residual: Values | float = 0.0
+    impatience: Impatience | None = None
 
 
 class SecondMoments(NamedTuple):

@@ -35,7 +35,7 @@ def applies(net: Network) -> bool:
     """Whether no rate depends on the state."""
     return (
         all(servers in (1, math.inf) for servers in net.servers)
-        and all(table is None for table in (*net.rates, *net.arrival_factor))
+        and all(given is None for given in (*net.rates, *net.arrival_factor, *net.patience))
         and all(limit is None for limit in net.limit)
     )
 
@@ -61,8 +61,9 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
     slowdown = 1.0 / (1.0 - jnp.where(delay, 0.0, open_load))
     log_g = jnp.where(delay, open_load, jnp.log(slowdown)).sum()
     throughput_factor = jnp.asarray(is_open, float)
-    # The closed customers that an arrival of each chain sees at each station, and itself.
-    on_arrival = jnp.ones(load.shape)
+    # The closed customers that an arrival of each chain sees at each station, and the share of the
+    # slowed server's time that they take.
+    ahead, taken = jnp.zeros((2, *load.shape))
     if populated := _populated(net):
         order = np.array([k for _, k in populated])
         demand = take(jnp.where(delay, 0.0, load * slowdown), order, 1)
@@ -73,7 +74,8 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
         at_hand = None if _chains.plain_populations(net) else population
         recursion = MeanValueRecursion(len(load), bounds, at_hand)
         cycles, last = recursion.run((demand.T, away))
-        seen = last.T
+        queues, shares = recursion.on_arrival((demand.T, away), last)
+        seen = 1 + queues.T
         throughput = population / ((demand * seen).sum(0) + away)
         log_g += recursion.log_g(cycles)
         # Where each chain is in the recursion. Any place will do for a chain that is not in it.
@@ -81,10 +83,18 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
         inside, place = own.any(1), own.argmax(1)
         throughput_factor = jnp.where(inside, take(throughput, place), throughput_factor)
         # An open arrival sees the full population, and a closed one that of the step before.
-        on_arrival += (demand * throughput * seen).sum(1, keepdims=True)
-        on_arrival = jnp.where(inside, take(seen, place, 1), on_arrival)
-    queue = throughput_factor * jnp.where(delay, 1.0, on_arrival * slowdown)
-    return Means(log_g, throughput_factor, queue, jnp.broadcast_to(throughput_factor, load.shape))
+        work = demand * throughput
+        ahead = jnp.where(inside, take(queues.T, place, 1), (work * seen).sum(1, keepdims=True))
+        taken = jnp.where(inside, take(shares.T, place, 1), work.sum(1, keepdims=True))
+    waiting = throughput_factor * jnp.where(delay, 0.0, (ahead + open_load) * slowdown)
+    return Means(
+        log_g,
+        throughput_factor,
+        queue_per_load=throughput_factor + waiting,
+        busy_per_load=jnp.broadcast_to(throughput_factor, load.shape),
+        waiting_per_load=waiting,
+        wait_probability=jnp.where(delay, 0.0, open_load + taken / slowdown),
+    )
 
 
 def second_moments_cost(net: Network) -> Cost | None:

@@ -93,7 +93,13 @@ def means_at(net: Network, x: Inputs, seen: jax.Array, residual: jax.Array) -> M
     factor = jnp.where(is_open, 1.0, ratio(x.population, cycle))
     servers = _chains.counts_at_hand(net).servers
     servers = namespace(servers).where(np.isinf(net.servers), 1.0, servers)[:, None]
-    return Means(jnp.zeros(()), factor, factor * slower, factor / servers, residual=residual)
+    # In the M/M/c queue of `slowdown`, seen / slower servers are busy, and Erlang's C is the wait
+    # over the service time, times the idle ones.
+    delayed = jnp.clip((slower - 1) * (servers - seen / slower), 0.0, 1.0)
+    queue, waiting = factor * slower, factor * (slower - 1)
+    return Means(
+        jnp.zeros(()), factor, queue, factor / servers, waiting, delayed, residual=residual
+    )
 
 
 def applies(net: Network) -> bool:
@@ -108,9 +114,8 @@ def cost(net: Network) -> Cost:
 
 def cost_of(net: Network, method: str, copies: int) -> Cost:
     """The cost of several fixed points at once, or a refusal if a rate depends on the state."""
-    tables = {"rates": net.rates, "arrival_factor": net.arrival_factor, "limit": net.limit}
-    for name, given in tables.items():
-        for k in (k for k, table in enumerate(given) if table is not None):
+    for name in ("rates", "arrival_factor", "limit", "patience"):
+        for k in (k for k, table in enumerate(getattr(net, name)) if table is not None):
             place = net._station(k) if name == "rates" else net._class(k)
             raise ModelError(
                 f"{place}.{name} depends on the state, which the {method} method cannot "

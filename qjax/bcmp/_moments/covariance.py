@@ -13,7 +13,8 @@ from qjax._core.eager import quick_jit
 from qjax.bcmp import _chains, _methods, _rules, _size_classes
 from qjax.bcmp._methods.interface import COVARIANCE_REMEDY
 from qjax.bcmp._model import Network
-from qjax.bcmp._solve import chain_loads, explain_nan, require_network
+from qjax.bcmp._solve import explain_nan, require_network
+from qjax.bcmp._traffic import chain_loads
 
 
 def covariance(net: Network) -> jax.Array:

@@ -8,8 +8,9 @@ import numpy as np
 from qjax._core import validate
 from qjax._core.arrays import ArrayLike, Values, device, host, is_traced, namespace
 from qjax._core.errors import ModelError
-from qjax.bcmp import _rules
+from qjax.bcmp import _chains, _rules
 from qjax.bcmp._lattice.product_form import SMALLEST_SUM, normalize
+from qjax.bcmp._methods import abandonment
 from qjax.bcmp._model import Network
 from qjax.bcmp._moments import state_functions
 from qjax.bcmp._moments.enumeration import Enumeration, Statistic
@@ -118,8 +119,12 @@ def marginal(
     >>> print(bcmp.marginal(bcmp.closed([[1.0], [1.0]], [3]), 0).probability.round(6))
     [0.25 0.25 0.25 0.25]
     """
-    require_network(net)
+    require_network(net, patience=True)
     _rules.check(net := host(net))
+    if _chains.impatient(net):
+        validate.index("station", station, 1)
+        counts, *found = abandonment.marginal(net, cutoff)
+        return Marginal(counts[:, None] if by_class else counts, *found)
     terms = OneStation(net, station, by_class, cutoff)
     return Marginal(
         terms.points, *device((_share(net, terms.weights(Statistic()), terms.whole()), terms.cut()))

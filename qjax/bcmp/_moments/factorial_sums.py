@@ -19,7 +19,7 @@ from qjax._core.eager import quick_jit
 from qjax.bcmp import _rules
 from qjax.bcmp._lattice.product_form import ProductForm, Series, series_derivative
 from qjax.bcmp._model import Network
-from qjax.bcmp._solve import chain_loads
+from qjax.bcmp._traffic import chain_loads
 
 
 class Weighting(NamedTuple):

@@ -175,7 +175,7 @@ class _Table:
                 )
             factor = factor if scaled[2] == "*" else 1 / factor
         try:
-            path = key_paths.find(target, self._known, "a parameter or a result")
+            path = key_paths.find(target, self._known, "a parameter or a result", self._file.hint)
         except ModelError as error:
             raise self._unknown(header, str(error), mapped) from None
         names = key_paths.split(path)

@@ -30,6 +30,8 @@ class Prediction(NamedTuple):
     values: np.ndarray
     jacobian: np.ndarray
     accurate: bool
+    # (results,) whether any row's value is an approximation that the file's method does not imply.
+    approximate: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,15 +81,17 @@ def _program(key: _ProgramKey) -> Callable[..., Any]:
     def solve(x: jax.Array, setting: jax.Array) -> tuple[jax.Array, Any]:
         results = model_file.solve(build(jnp.concatenate([x, setting])))
         values = results.vector[positions]
-        return values, (values, results.converged)
+        inexact = jnp.array([results.is_approximate(path) for path in key.results], bool)
+        return values, (values, results.converged, inexact)
 
     def solve_each(x: jax.Array, settings: jax.Array, used: jax.Array) -> Any:
         def fill(k: jax.Array, so_far: Any) -> Any:
-            jacobian, (values, converged) = jax.jacfwd(solve, has_aux=True)(x, settings[k])
-            return so_far[0].at[k].set(values), so_far[1].at[k].set(jacobian), so_far[2] & converged
+            jacobian, (values, converged, inexact) = jax.jacfwd(solve, has_aux=True)(x, settings[k])
+            tables = so_far[0].at[k].set(values), so_far[1].at[k].set(jacobian)
+            return *tables, so_far[2] & converged, so_far[3] | inexact
 
         shape = _ROOM, len(positions)
-        empty = jnp.zeros(shape), jnp.zeros((*shape, len(x))), np.True_
+        empty = jnp.zeros(shape), jnp.zeros((*shape, len(x))), np.True_, np.zeros(shape[1], bool)
         return jax.lax.fori_loop(0, used, fill, empty)
 
     return quick_jit(solve_each, optimized=key.optimized)
@@ -176,12 +180,16 @@ class Predictor:
         values = np.full(self._data.measured.shape, np.nan)
         jacobian, accurate = np.zeros((*values.shape, len(x))), True
         outputs = [call.program(x, call.settings, int(call.places[-1]) + 1) for call in self._calls]
-        for call, (value, derivatives, converged) in zip(self._calls, outputs, strict=True):
+        approximate = np.zeros(values.shape[1], bool)
+        for call, (value, derivatives, converged, inexact) in zip(
+            self._calls, outputs, strict=True
+        ):
+            approximate[call.columns] |= np.asarray(inexact) & (self._file.approximation is None)
             cells = np.ix_(call.rows, call.columns)
             values[cells] = np.asarray(value)[call.places]
             jacobian[cells] = np.asarray(derivatives)[call.places]
             accurate &= bool(converged)
-        return Prediction(values, jacobian, accurate)
+        return Prediction(values, jacobian, accurate, approximate)
 
 
 def stable(model_file: ModelFile, values: Mapping[str, float]) -> ModelFile:

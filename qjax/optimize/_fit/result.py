@@ -31,6 +31,7 @@ class Fit:
         notes: further sentences that a reader should see.
         steps: accepted steps of the search that won.
         model_file: the file with `parameters` in place.
+        approximate_results: the measured results that no exact method gives.
     """
 
     value: float
@@ -48,8 +49,9 @@ class Fit:
     notes: tuple[str, ...]
     steps: int
     model_file: "ModelFile" = dataclasses.field(repr=False)
+    approximate_results: tuple[str, ...] = dataclasses.field(repr=False, default=())
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the file, in plain Python: the output of `qjax fit --json`."""
         output = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
-        return output | approximation_keys(self.model_file.approximation)
+        return output | approximation_keys(self.model_file.approximation, self.approximate_results)

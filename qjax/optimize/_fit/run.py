@@ -1,5 +1,6 @@
 """The course of a fit: check the request, search from several starts, and pick the best."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -64,7 +65,7 @@ def run(
     least = min(end.squares for end, _ in ends)
     tie = least * (1 + 1e-8) + len(ends[0][0].values) * EXACT**2
     best, result = next(pair for pair in ends if pair[0].squares <= tie)
-    fitted, _, accurate = predictor(best.x)
+    fitted, _, accurate, inexact = predictor(best.x)
     status: str = "converged" if result.converged or squares.is_stationary(best) else result.status
     if status == "converged" and not accurate:
         status = "inaccurate"
@@ -84,6 +85,7 @@ def run(
         message=_MESSAGES[status],
         steps=result.steps,
         model_file=fitted_file,
+        approximate_results=tuple(itertools.compress(data.paths, inexact)),
     )
 
 

@@ -1,8 +1,9 @@
 """The designs of an `[optimize]` table that varies counts."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from qjax._core import size_limits
 from qjax._core.errors import ModelError, TooLargeError, UnstableError
 from qjax._descent import NoStartError, Result, Series
-from qjax.optimize._goal import Goal, at_most, simplices
+from qjax.optimize._goal import Goal, approximate_among, at_most, simplices
 from qjax.optimize._optimum import Optimum
 from qjax.optimize._sizing import intervals
 from qjax.optimize._sizing.intervals import Interval
@@ -72,7 +73,6 @@ def run(
     findings = search(space, tuple(start.astype(int).tolist()), max_designs, show)
     best = findings.best
     values, descent = best.found or _Found(np.full(len(goal.expressions), np.nan))
-    status, proven, message = verdict(space, findings, descent, model_file.approximation)
     chosen: dict[str, float] = dict(zip(space.names, best.design, strict=True))
     if descent is None:
         constraints = goal.constraints(values, tolerance)
@@ -83,6 +83,9 @@ def run(
     parameters = {path: chosen[path] for path in table.vary}
     # Probabilities that no descent has placed need not sum to 1.
     changes = parameters if descent is not None else {path: chosen[path] for path in space.names}
+    improved = model_file.with_values(changes)
+    inexact = approximate_among(goal.paths, [model_file, improved, *space.largest()])
+    status, proven, message = verdict(space, findings, descent, model_file.approximation, inexact)
     return Optimum(
         objective=goal.objective.text,
         sense=goal.sense,
@@ -95,7 +98,8 @@ def run(
         status=status,
         message=message,
         constraints=constraints,
-        model_file=model_file.with_values(changes),
+        model_file=improved,
+        approximate_results=inexact,
         bounds=dict(table.vary),
         proven=proven,
         designs=findings.tried,
@@ -161,6 +165,11 @@ class _FileSpace(Space):
         except ModelError:
             # Any other fault may be that of this design alone.
             return
+
+    def largest(self) -> Iterator["ModelFile"]:
+        """The file of the largest design, if that is valid. It has the most ways to overtake."""
+        with contextlib.suppress(ModelError):
+            yield self._with_counts(self.most)
 
     def _with_counts(self, design: Design | np.ndarray) -> "ModelFile":
         return self._file.with_values(dict(zip(self.names, design, strict=True)))

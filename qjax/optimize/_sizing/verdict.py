@@ -18,7 +18,11 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    space: Space, found: Findings, descent: Result | None, approximation: str | None = None
+    space: Space,
+    found: Findings,
+    descent: Result | None,
+    approximation: str | None = None,
+    approximate_results: tuple[str, ...] = (),
 ) -> Verdict:
     """Judge a search. `descent` is how the real parameters of its best design were found.
 
@@ -31,6 +35,8 @@ def verdict(
             f"No design could be solved. With {space.describe(best.design)}: {best.refusal}"
         )
     doubts = _doubts(space, found, approximation)
+    if approximate_results:
+        doubts.append(f"Exact values of {approximate_results[0]} might favour another design.")
     if best.state is not State.FEASIBLE:
         return Verdict("infeasible", not doubts, " ".join([_no_design(space, found), *doubts]))
     if not doubts:

@@ -69,6 +69,8 @@ def sweep(
         values = np.stack([np.where(table.solved, x, np.nan) for x in computed], 1)
     else:
         values = table.values[:, table.shared]
+    inexact = set(itertools.compress(paths, table.approximate.any(0)))
+    reads = {name: each.paths for name, each in asked.items()} or {path: (path,) for path in paths}
     return Sweep(
         grid=axes,
         results=tuple(asked or itertools.compress(paths, table.shared)),
@@ -78,4 +80,5 @@ def sweep(
         status=tuple(map(table.status, range(size))),
         approximation=model_file.approximation,
         tied={path: x for path, x in varied.items() if path not in axes},
+        approximate_results=tuple(name for name, each in reads.items() if inexact & {*each}),
     )

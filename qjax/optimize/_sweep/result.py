@@ -28,6 +28,7 @@ class Sweep:
         status: for each point, "ok" or what a reader must know about it.
         approximation: the approximate method that was used, if any.
         tied: (P,) the values of each path that an expression ties to the axes.
+        approximate_results: the headers of the results that, at some point, no exact method gives.
     """
 
     grid: dict[str, np.ndarray]
@@ -38,6 +39,7 @@ class Sweep:
     status: tuple[str, ...] = dataclasses.field(repr=False)
     approximation: str | None
     tied: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    approximate_results: tuple[str, ...] = ()
 
     def __getitem__(self, path: str) -> np.ndarray:
         """One result or tied path, with an axis for each path of `grid`."""
@@ -74,6 +76,6 @@ class Sweep:
             "parameters": [*self.grid, *self.tied],
             "results": list(self.results),
             "converged": bool(self.converged[self.solved].all()),
-            **approximation_keys(self.approximation),
+            **approximation_keys(self.approximation, self.approximate_results),
             "points": [dict(zip(headers, row, strict=True)) for row in self._rows()],
         }

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from qjax._core import validate
+from qjax._core.arrays import namespace
 from qjax._core.batching import batch
 from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError, TooLargeError, unnamed
@@ -15,7 +16,7 @@ from qjax.optimize import _count_groups
 from qjax.optimize._count_groups import Group
 
 if TYPE_CHECKING:
-    from qjax.files import ModelFile
+    from qjax.files import ModelFile, Results
 
 # A file refuses a larger count, which a float could not tell from its neighbours.
 _LARGEST_COUNT = 2.0**53
@@ -39,6 +40,7 @@ class Table:
 
     Attributes:
         shared: whether the model has each result at every set of counts.
+        approximate: for each point and result, whether the exact method had to approximate it.
     """
 
     def __init__(
@@ -54,12 +56,20 @@ class Table:
         self._reasons: dict[int, str] = {}
         self.values = np.full((len(next(iter(points.values()))), len(paths)), np.nan)
         self.solved, self.converged = np.zeros((2, len(self.values)), bool)
+        self.approximate = np.zeros(self.values.shape, bool)
         self.shared = np.ones(len(paths), bool)
 
     def status(self, k: int) -> str:
         if not self.solved[k]:
             return self._reasons[k]
-        return ", ".join(reversed(qualifiers(self._file.approximation, self.converged[k]))) or "ok"
+        words = qualifiers(self._file.approximation, self.converged[k], self.approximate[k].any())
+        return ", ".join(reversed(words)) or "ok"
+
+    def _inexact(self, results: "Results") -> Any:
+        """For each wanted result that the model has, a row of `approximate`."""
+        exact = self._file.approximation is None
+        flags = [exact and results.is_approximate(path) for path in self._paths if path in results]
+        return namespace(flags).asarray(flags, bool)
 
     def fill(self) -> None:
         """Solve every point. One that no batch has solved is solved, or else explained, alone."""
@@ -112,10 +122,11 @@ class Table:
         # An approximation has no normalizing constant, so that NaN is no sign of a bad point.
         defined = np.array([path != "log_g" for path in model_file.result_paths])
 
-        def solve(vector: jax.Array) -> tuple[Any, Any, Any]:
+        def solve(vector: jax.Array) -> tuple[Any, ...]:
             results = model_file.solve(build(vector))
             failed = (jax.numpy.isnan(results.vector) & defined).any()
-            return results.vector[positions], failed, jax.numpy.asarray(results.converged)
+            flags = map(jax.numpy.asarray, (results.converged, self._inexact(results)))
+            return results.vector[positions], failed, *flags
 
         vectors = np.stack([self._points[path][group.rows] for path in paths], 1)
 
@@ -124,11 +135,12 @@ class Table:
 
         if group.ranges and len(vectors) <= _FEW:
             program = quick_jit(solve, optimized=_count_groups.repays_optimizing(group))
-            values, failed, converged = _in_turn(program, vectors, show)
+            values, failed, converged, inexact = _in_turn(program, vectors, show)
         else:
-            values, failed, converged = batch(solve, vectors, progress=show)
+            values, failed, converged, inexact = batch(solve, vectors, progress=show)
         good = group.rows[~failed]
         self.values[np.ix_(good, present)] = values[~failed]
+        self.approximate[np.ix_(good, present)] = inexact[~failed]
         self.solved[good], self.converged[good] = True, converged[~failed]
         self._done += len(good)
 
@@ -144,4 +156,5 @@ class Table:
             return
         present, positions = self._columns(model_file)
         self.values[k, present] = np.asarray(results.vector)[positions]
+        self.approximate[k, present] = self._inexact(results)
         self.solved[k], self.converged[k] = True, results.converged

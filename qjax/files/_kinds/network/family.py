@@ -10,7 +10,7 @@ from qjax._core.arrays import Values, host
 from qjax._core.counts import Count
 from qjax._core.errors import ModelError, TooLargeError
 from qjax.files._family import Covariance, Family, Focus, Table
-from qjax.files._kinds.network import routing, tables
+from qjax.files._kinds.network import routing, tables, times
 from qjax.files._kinds.network.schema import NetworkSection
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import member
@@ -44,6 +44,7 @@ class NetworkFamily(Family):
         }
         self._declare_classes()
         self._declare_stations()
+        self._times = times.Times(self._classes, self._stations, self.parameters)
         self._chains: dict[str, list[str]] = {}
         if self._routed:
             self._fixed["chains"] = routing.Routing(document, self.parameters).chains
@@ -136,7 +137,7 @@ class NetworkFamily(Family):
         for key in ("queue_length", "residence_time", "throughput", "class_utilization"):
             self.results += [("stations", i, key, r) for i in self._stations for r in self._classes]
         self.results += [("chains", name, key) for key in means for name in self._chains]
-        self.results += [("log_g",), ("cut",)]
+        self.results += [("log_g",), ("cut",), *self._times.results]
 
     def assemble(self, arrays: Mapping[str, Values], counts: Mapping[str, Count]) -> bcmp.Network:
         fixed = dict(self._fixed)
@@ -158,6 +159,7 @@ class NetworkFamily(Family):
             entry=arrays.get("entry"),
             rates=[arrays.get(f"rates {i}") for i in range(len(self._stations))],
             arrival_factor=[arrays.get(f"arrival_factor {r}") for r in range(len(self._classes))],
+            **self._times.options(arrays),
             **fixed,
         )
 
@@ -181,13 +183,25 @@ class NetworkFamily(Family):
         ]
         if self._chains:
             blocks += [solution.chain_throughput, solution.chain_response_time]
-        converged = None if solution.method == "exact" else solution.converged
-        return [*blocks, solution.log_g, solution.cut], converged
+        blocks += [solution.log_g, solution.cut, *self._times.blocks(solution)]
+        certain = solution.method == "exact" and solution.time_error is None
+        return blocks, None if certain else solution.converged
+
+    def approximate(self, model: Any) -> Mapping[Place, Values]:
+        return self._times.approximate(model)
+
+    def hint(self, place: Place) -> str | None:
+        return self._times.hint(place)
 
     def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:
-        if options.get("method", "exact") == "exact":
-            return {}
-        return {("residual",): float(bcmp.solve(model, **options).residual)}
+        # JSON has no infinity, so a delay's servers are spelt as in a JSON model file.
+        found: dict[Place, Any] = {
+            ("stations", name, "servers"): "inf" if count == math.inf else count
+            for name, count in zip(self._stations, _servers(model), strict=True)
+        }
+        if options.get("method", "exact") != "exact":
+            found["residual",] = float(bcmp.solve(model, **options).residual)
+        return found
 
     def focus(self, output: dict[str, Any]) -> Focus:
         servers = zip(self._stations, self._fixed["servers"], strict=True)
@@ -216,7 +230,8 @@ class NetworkFamily(Family):
             ranked=(group, members[0], "response_time"),
             load=("classes", order[0], key),
             curves=[
-                [(group, m, mean) for m in members] for mean in ("response_time", "throughput")
+                *([(group, m, key) for m in members] for key in ("response_time", "throughput")),
+                *self._times.curves(),
             ],
         )
 
@@ -224,9 +239,22 @@ class NetworkFamily(Family):
         matrix = host(bcmp.covariance(model)).sum((1, 3))
         return Covariance("customers", "station", list(self._stations), matrix)
 
+    def distribution(self, model: Any, name: str) -> Table:
+        positions = {station: i for i, station in enumerate(self._stations)}
+        name = key_paths.composed(name)
+        found = host(bcmp.marginal(model, member(name, positions, "station", "distribution")))
+        return tables.distribution(name, found.probability, float(found.cut))
+
     def tables(self, output: dict[str, Any]) -> list[Table]:
         return tables.tables(output)
 
     def notes(self, output: dict[str, Any]) -> list[str]:
         servers = dict(zip(self._stations, self._fixed["servers"], strict=True))
-        return tables.notes(output, servers)
+        return [*tables.notes(output, servers), *self._times.notes(output)]
+
+
+def _servers(model: bcmp.Network) -> list[float]:
+    """Those at hand, also in a model that takes them as values."""
+    values = getattr(model._counts, "servers", None)
+    pairs = zip(model.servers, model.servers if values is None else host(values), strict=True)
+    return [most if most == math.inf else int(count) for most, count in pairs]

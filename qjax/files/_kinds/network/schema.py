@@ -12,6 +12,9 @@ _PRIORITY = "cannot be solved exactly: a network with priorities has no product 
 
 
 _ByClass = Annotated[Any, reads(_schema.one_or_table(_schema.nonnegative, _schema.nonnegative))]
+_percentile = _schema.ranged(
+    lambda x: 0 < x < 100, "a percentage above 0 and below 100, such as 95"
+)
 _station = _schema.name_of("station")
 _choice = _schema.one_or_table(_station, _schema.probability)
 _switching_choice = _schema.one_or_table(
@@ -28,6 +31,9 @@ class _Class(_schema.Section):
     arrival_rate: _schema.Nonnegative = None
     arrival_factor: Annotated[Any, reads(list_of(_schema.nonnegative))] = None
     limit: Annotated[Any, reads(whole(0, or_inf=True))] = None
+    patience: Annotated[Any, reads(_schema.positive)] = None
+    wait_target: _schema.Nonnegative = None
+    percentiles: Annotated[Any, reads(list_of(_percentile))] = None
     entry: Annotated[Any, reads(_choice)] = None
     routing: Annotated[Any, reads(table_of(_switching_choice))] = None
 

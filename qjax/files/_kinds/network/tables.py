@@ -3,28 +3,49 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from qjax._core import key_paths
 from qjax.files._family import Table
 
 _MEANS = ("throughput", "response_time")
-_BY_CLASS = ("queue_length", "residence_time", "throughput", "class_utilization")
+_BY_CLASS = (
+    "queue_length",
+    "residence_time",
+    "throughput",
+    "class_utilization",
+    "wait_probability",
+)
+# A table of a distribution ends where less than this probability is left.
+_LEFT_OUT = 1e-9
 
 
 def _table(title: str, member: str, members: dict[str, Any], keys: tuple[str, ...]) -> Table:
-    rows = tuple((name, *(row[key] for key in keys)) for name, row in members.items())
+    rows = tuple((name, *(row.get(key, math.nan) for key in keys)) for name, row in members.items())
     return Table(title, (member, *keys), rows)
 
 
 def tables(output: dict[str, Any]) -> list[Table]:
     """The columns carry the last word of each result's path, so a reader can tell the path."""
-    laid_out = [_table("Classes", "class", output["classes"], _MEANS)]
+    classes, stations = output["classes"], output["stations"]
+    keys = dict.fromkeys(key for row in classes.values() for key in row)
+    if not any(row.get("blocking") for row in classes.values()):
+        keys.pop("blocking", None)
+    laid_out = [_table("Classes", "class", classes, tuple(keys))]
     if "chains" in output:
         chains = {
             name: row | {"classes": ", ".join(row["classes"])}
             for name, row in output["chains"].items()
         }
         laid_out.append(_table("Chains", "chain", chains, ("classes", *_MEANS)))
-    laid_out.append(_table("Stations", "station", output["stations"], ("utilization", "customers")))
+    if all("servers" in row for row in stations.values()):
+        stations = {
+            name: row | {"servers": math.inf} if row["servers"] == "inf" else row
+            for name, row in stations.items()
+        }
+    keys = dict.fromkeys(("utilization", "customers", "servers"))
+    shown = tuple(key for key in keys if key in next(iter(stations.values())))
+    laid_out.append(_table("Stations", "station", stations, shown))
     visited = tuple(
         (station, name, *(row[key][name] for key in _BY_CLASS))
         for station, row in output["stations"].items()
@@ -32,6 +53,15 @@ def tables(output: dict[str, Any]) -> list[Table]:
         if row["residence_time"][name] != 0
     )
     return [*laid_out, Table("Stations by class", ("station", "class", *_BY_CLASS), visited)]
+
+
+def distribution(station: str, probability: np.ndarray, cut: float) -> Table:
+    """Each count at a station, with the probability of it and of more. `cut` is that of the rest."""
+    more = np.append(np.cumsum(probability[:0:-1])[::-1], 0.0) + cut * (cut > _LEFT_OUT)
+    listed = range(min(int((more >= _LEFT_OUT).sum()) + 1, len(more)))
+    rows = tuple((n, float(probability[n]), float(more[n])) for n in listed)
+    title = f"Customers at {key_paths.join('stations', station)}"
+    return Table(title, ("customers", "probability", "probability_of_more"), rows)
 
 
 def notes(output: dict[str, Any], servers: dict[str, float]) -> list[str]:
