@@ -5,6 +5,7 @@ import importlib
 SECTIONS = (
     "cold",
     "networks",
+    "percentiles",
     "loss",
     "polling",
     "control",

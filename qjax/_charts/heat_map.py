@@ -38,6 +38,6 @@ def draw(found: "Covariance", ax: "Axes | None") -> "Axes":
     member = found.member
     if size < len(found.names):
         member += f" (the {size} of {len(found.names):,} that vary most)"
-    canvas.finish(ax, member, found.member, None)
+    canvas.finish(ax, member, found.member, [])
     ax.spines[:].set_visible(False)
     return ax

@@ -80,7 +80,7 @@ def test_a_new_field_or_property_with_no_oracle_value_fails(monkeypatch):
 
     def solve(net):
         solution = real(net)
-        vars(solution)["waiting_time"] = solution.response_time
+        vars(solution)["idle_time"] = solution.response_time
         return solution
 
     monkeypatch.setattr(bcmp, "solve", solve)
@@ -112,7 +112,10 @@ def default_networks(name):
 def test_the_default_cases_reach_every_algorithm(method):
     # An approximation has one claim, named for it, on both its values and its derivatives.
     for name in ("solve", "jacobian") if method == "exact" else (method,):
-        chosen = {_methods.for_means(net, method) for net in default_networks(name)}
+        # Abandonment has no product form, and so its values and derivatives have their own claim.
+        impatient = [net for net in default_networks("times") if net.patience[0] is not None]
+        networks = default_networks(name) + impatient * (method == "exact")
+        chosen = {_methods.for_means(net, method) for net in networks}
         assert chosen == set(_methods.ALGORITHMS[method])
 
 

@@ -37,8 +37,8 @@ def of_state(n: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def fields_of(solution: bcmp.Solution) -> dict[str, Any]:
-    """Every field of a solution that holds numbers, including any that it gains later."""
-    return {name: value for name, value in vars(solution).items() if not isinstance(value, str)}
+    """Every field of a solution that holds an array, including any that it gains later."""
+    return {name: value for name, value in vars(solution).items() if isinstance(value, jax.Array)}
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -36,7 +36,10 @@ class Case:
     def __init__(
         self, net: bcmp.Network, fields: Any, name: str, solver: bool = True, order: int = 1
     ) -> None:
-        self.net, self.fields = jax.tree.map(np.asarray, net), fields
+        # Only the claim on times reads the targets, which would slow the programs of the others.
+        self.stated, nothing = jax.tree.map(np.asarray, net), (None,) * len(net.chains)
+        self.net = self.stated._unchecked(wait_target=nothing, percentiles=((),) * len(nothing))
+        self.fields = fields
         self.name, self.solver, self.order = name, solver, order
         self.visits = oracle.visit_ratios(fields)
         self.load = fields["service_time"] * self.visits

@@ -82,4 +82,7 @@ def solution(fields: Fields, method: str) -> dict[str, Any]:
     work = times * np.sum([c.flow * x for c, x in zip(found_chains, factor, strict=True)], 0)
     capacity = np.where(np.isinf(fields["servers"]), 1, fields["servers"])[:, None]
     queue_length = work * slowdown[0, list(fields["chains"])].T
-    return from_means(fields, factor, queue_length, work / capacity) | {"cut": 0.0}
+    # The wait of an M/M/c queue is Erlang's C over the rate of its idle servers.
+    delayed = (slowdown[0] - 1).T * (capacity - (found[0] / slowdown[0]).T)
+    means = queue_length, work / capacity, queue_length - work, delayed
+    return from_means(fields, factor, *means) | {"cut": 0.0}

@@ -34,6 +34,8 @@ def Network(service_time: Any, **options: Any) -> Fields:
         "think_time": np.zeros(classes) + options.get("think_time", 0.0),
         "rates": _tables(options.get("rates"), stations),
         "arrival_factor": _tables(options.get("arrival_factor"), classes),
+        "patience": _each(options.get("patience"), classes),
+        "wait_target": _each(options.get("wait_target"), classes),
         "population": _each(options.get("population"), classes),
         "limit": _each(options.get("limit"), classes),
         "servers": tuple(math.inf if kind == "is" else count for count, kind in servers),

@@ -97,6 +97,12 @@ def found(form: ProductForm, load: jax.Array, checks: Checks) -> Found:
     )
 
 
+def counts(found: Found) -> jax.Array:
+    """(L, Q, K + 1) the mean number of others in each cell."""
+    cells, decay = np.arange(found.probability.shape[2]), found.decay[..., None]
+    return cells + (cells == cells[-1]) * decay / (1 - decay)
+
+
 def doubt(net: Network, found: Found) -> jax.Array:
     """(L, Q) the probability of the last cell, unless the law within it is truly geometric."""
     geometric = not any(product_form.lattice_bounds(net))

@@ -21,6 +21,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from qjax._core.arrays import ratio
+from qjax.bcmp._times import arrivals
 from qjax.bcmp._times.arrivals import Found
 from qjax.bcmp._times.routes import Route
 
@@ -62,9 +63,7 @@ def extra_variance(
             diagonal.
         routed, coupled: whether the route is a Markov chain, and whether first visits are coupled.
     """
-    size, last = stay.shape[0], stay.shape[1] - 1
-    decay, probability = found.decay[..., None], found.probability[chain]
-    counts = np.arange(last + 1.0) + (np.arange(last + 1) == last) * decay / (1 - decay)
+    size, probability, counts = len(stay), found.probability[chain], arrivals.counts(found)
 
     def centred(x: jax.Array) -> jax.Array:
         return x - (probability * x).sum(1, keepdims=True)

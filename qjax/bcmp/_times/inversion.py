@@ -24,6 +24,7 @@ TOLERANCE = 1e-6
 _DAMPING = 23.0
 _ROUNDING = 1e-11
 _AVERAGED = 15
+_NEAR_ZERO = 1e-2
 _MOST_STEPS = 60
 # Halley's method cubes the error, so a step this small, relative to the spread, is the last.
 _LAST_STEP = 2e-4
@@ -73,11 +74,15 @@ def at(law: Law, t: jax.Array, terms: int) -> Point:
     return Point(weights @ tails, density, slope, error)
 
 
-def scv(law: Law) -> jax.Array:
-    """The squared coefficient of variation, to about 1e-4, from the transform close to 0."""
+def near_zero(law: Law) -> jax.Array:
+    """(1,) an imaginary s at which the transform gives the first two moments, to about 1e-4."""
     mean = law.mean()
-    value = law.transform(1e-2j / jnp.where(mean > 0, mean, 1.0)[None])[0]
-    return jnp.maximum(-jnp.log(value.real**2 + value.imag**2) * 1e4, 1e-7)
+    return 1j * _NEAR_ZERO / jnp.where(mean > 0, mean, 1.0)[None]
+
+
+def scv(value: jax.Array) -> jax.Array:
+    """The squared coefficient of variation, from the transform at `near_zero`."""
+    return jnp.maximum(-jnp.log(value.real**2 + value.imag**2)[0] / _NEAR_ZERO**2, 1e-7)
 
 
 class _Search(NamedTuple):

@@ -20,6 +20,13 @@ from qjax.bcmp._times.routes import Route
 from qjax.bcmp._times.rules import fcfs
 
 
+def _at_stations(stations: np.ndarray, rows: jax.Array, others: jax.Array) -> jax.Array:
+    """`others`, with these rows in place of those at `stations`."""
+    source = len(stations) + np.arange(len(others))
+    source[stations] = np.arange(len(stations))
+    return take(jnp.concatenate([rows, others]), source)
+
+
 class Plan(NamedTuple):
     """What a `Response` has that no value changes."""
 
@@ -61,9 +68,13 @@ class Response:
         return take(jnp.concatenate(parts, 1), np.argsort(np.concatenate(groups)), 1)
 
     def transform(self, s: jax.Array) -> jax.Array:
-        stations, given = np.array(self.plan.stations, int), self.stays(s)
-        stay = 1 / (1 + s * self.time[:, None])
-        stay = stay.at[stations].set((self.queues.found.T[..., None] * given).sum(0))
+        return self.transform_from(self.stays(s), s)
+
+    def transform_from(self, given: jax.Array, s: jax.Array) -> jax.Array:
+        """`transform`, if `stays` is at hand."""
+        stations = np.array(self.plan.stations, int)
+        queued = (self.queues.found.T[..., None] * given).sum(0)
+        stay = _at_stations(stations, queued, 1 / (1 + s * self.time[:, None]))
 
         def independent() -> jax.Array:
             return routes.transform(self.route, self.plan.routed, stay, jnp.asarray(False))
@@ -71,8 +82,9 @@ class Response:
         def joined() -> jax.Array:
             assert self.factors is not None
             first = self.route.first[:, None]
-            delays = routes.product((1 - first + first * stay).at[stations].set(1.0))
-            weights = 1 - first[stations] + first[stations] * given[:-1]
+            at_delays = first * ~np.isin(np.arange(len(first)), stations)[:, None]
+            delays = routes.product(1 - at_delays + at_delays * stay)
+            weights = 1 - take(first, stations) + take(first, stations) * given[:-1]
             others = routes.transform(self.route, self.plan.routed, stay, jnp.asarray(True))
             return coupling.mean(*self.factors, weights) * delays * others
 
@@ -174,9 +186,9 @@ class Observed:
             take(self._others_time(), stations),
         )
         # In each discipline the mean stay is that of a customer who shares the station throughout.
-        present = jnp.arange(1.0, speed.shape[1] + 1) + 0 * speed
-        present = present.at[:, -1].add(queues.decay / (1 - queues.decay))
-        duration = time.at[stations].multiply((queues.found * present / speed).sum(1))
+        present = 1 + arrivals.counts(found)[chain]
+        slowdown = (queues.found * present / speed).sum(1)
+        duration = time * _at_stations(stations, slowdown, jnp.ones(len(time)))
         factors = coupled = None
         if self._factors is not None:
             factors = self._factors.terms, self._factors.splits, self._factors.rest[chain]
@@ -185,11 +197,12 @@ class Observed:
         plan = Plan(tuple(stations.tolist()), tuple(fcfs(net)[stations].tolist()), routed)
         route = self.route(r) if route is None else route
         law = Response(queues, time, duration, route, factors, coupled, plan)
-        scv, variance = inversion.scv(law), jnp.zeros(())
+        s = inversion.near_zero(law)
+        near = law.stays(s)
+        scv, variance = inversion.scv(law.transform_from(near, s)), jnp.zeros(())
         if len(stations):
             # Close to 0, the transform's imaginary part is −s times the mean.
-            small = jax.lax.stop_gradient(1e-7 / jnp.where(duration.max() > 0, duration.max(), 1.0))
-            given = -law.stays(1j * small[None])[..., 0].imag.T / small
+            given = -near[..., 0].imag.T / s.imag
             joins = jnp.asarray(factors is not None) if coupled is None else coupled
             variance = correlation.extra_variance(
                 found, chain, given, duration, self._flows(), route, routed, joins, stations

@@ -104,7 +104,8 @@ def _targets(net: Network, joined: bool, flags: tuple[jax.Array | None, ...]) ->
         law = impatience.Served.of(net, q)
 
         def percentile(r: jax.Array, tail: jax.Array, exact: jax.Array) -> tuple[jax.Array, ...]:
-            return inversion.quantile(law, tail, inversion.scv(constant(law)), impatience.TERMS)
+            # Only the search's start depends on the variation, so that of the service will do.
+            return inversion.quantile(law, tail, ratio(law.time, law.mean()), impatience.TERMS)
     else:
         seen = Observed(net, traffic, checks, joined)
         for r, target in enumerate(net.wait_target):

@@ -113,7 +113,7 @@ class LeastSquares(Problem):
 
     def residuals(self, x: np.ndarray) -> Residuals | None:
         """None where some row's model is unstable, or a ratio is not positive."""
-        values, jacobian, _ = self._predictor(x)
+        values, jacobian, *_ = self._predictor(x)
         values, jacobian = values[self._present], jacobian[self._present]
         with np.errstate(all="ignore"):
             found = Residuals(x, np.log(values / self._measured), jacobian / values[:, None])
