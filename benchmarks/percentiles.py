@@ -50,4 +50,4 @@ def _stay(users: int) -> Race:
 
 def races() -> Iterator[Race]:
     yield from map(_tiers, ("fcfs", "ps"))
-    yield _stay(60)
+    yield from map(_stay, (15, 60))

@@ -127,7 +127,8 @@ def _one_convolution(net: Network, _: bool, width: int, reach: tuple[int, ...]) 
 
 
 def _times(net: Network, _: bool, cost: Callable[..., size_limits.Cost], *options: Any) -> _Changes:
-    return _widest(net, lambda padded: cost(padded, *options))
+    # These programs take several times as long to compile as that of the means.
+    return _widest(net, lambda padded: cost(padded, *options), free_work=8 * _FREE_WORK)
 
 
 def _approximate_means(net: Network, _: bool) -> _Changes:

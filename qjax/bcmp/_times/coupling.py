@@ -96,14 +96,25 @@ def factors(form: ProductForm) -> Factors:
 
 
 def _fast_length(least: int) -> int:
-    """The first length from `least` on with no prime factor above 5."""
-    odd = (3**a * 5**b for a in range(4) for b in range(3))
-    return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)
+    """The first length from `least` on that is 1, 3 or 5 times a power of 2."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5))
 
 
 def mean(terms: jax.Array, splits: jax.Array, rest: jax.Array, g: jax.Array) -> jax.Array:
     """The mean for each column of g (K, Q, S), with one chain's row of `Factors.rest`."""
-    shape, along = rest.shape, tuple(range(1, rest.ndim + 1))
+    shape = rest.shape
+    lengths = [_fast_length(2 * length - 1) for length in shape]
+
+    def fourier(x: jax.Array, transform: Callable[..., jax.Array] = jnp.fft.fft) -> jax.Array:
+        # One axis at a time, because XLA's own transform takes at most three.
+        for axis, length in enumerate(lengths, -len(lengths)):
+            x = transform(x, length, axis)
+        return x
+
+    def add(held: jax.Array, station: jax.Array) -> tuple[jax.Array, None]:
+        # Counts past the lattice are dropped before they can wrap around.
+        return fourier(fourier(held, jnp.fft.ifft)[..., *map(slice, shape)]) * station, None
+
     # A column of ones gives the normalizing constant.
     g = jnp.pad(g, ((0, 0), (0, 0), (0, 1)), constant_values=1.0).transpose(1, 2, 0)
     if terms.ndim == 2:
@@ -111,24 +122,8 @@ def mean(terms: jax.Array, splits: jax.Array, rest: jax.Array, g: jax.Array) -> 
     else:
         weighed = jax.lax.complex(*(part @ terms.transpose(0, 2, 1) for part in (g.real, g.imag)))
     stations = take(weighed, np.indices(shape).sum(0).ravel(), 2).reshape(*g.shape[:2], *shape)
-    stations *= splits[:, None]
-    lengths = [_fast_length(2 * length - 1) for length in shape]
-    inside = (slice(None), *map(slice, shape))
-
-    def spectrum(x: jax.Array) -> jax.Array:
-        return _along(jnp.fft.fft, x, lengths)
-
-    def add(held: jax.Array, station: jax.Array) -> tuple[jax.Array, None]:
-        return _along(jnp.fft.ifft, spectrum(held) * spectrum(station), lengths)[inside], None
-
-    held = jax.lax.scan(add, stations[0], stations[1:])[0]
-    sums = (held * rest).sum(along)
+    spectra = fourier(stations * splits[:, None])
+    held = jax.lax.scan(add, spectra[0] * spectra[1], spectra[2:])[0]
+    sums = held.reshape(len(held), -1) @ fourier(rest, jnp.fft.ifft).ravel()
     total = sums[-1].real
     return jnp.where(total > 0, sums[:-1] / jnp.where(total > 0, total, 1.0), 1.0)
-
-
-def _along(transform: Callable[..., jax.Array], x: jax.Array, lengths: list[int]) -> jax.Array:
-    """One FFT along each axis but the first. XLA's own takes at most three axes."""
-    for axis, length in enumerate(lengths, 1):
-        x = transform(x, length, axis)
-    return x

@@ -16,10 +16,10 @@ from qjax.bcmp import _chains, _rules
 from qjax.bcmp._methods import abandonment
 from qjax.bcmp._model import Network
 from qjax.bcmp._solve import explain_nan, require_network
-from qjax.bcmp._times import impatience, inversion, response, routes, rules, targets, waits
+from qjax.bcmp._times import impatience, inversion, routes, rules, targets, waits
 from qjax.bcmp._times.correlation import Stretch
 from qjax.bcmp._times.exactness import Structure
-from qjax.bcmp._times.response import Observed
+from qjax.bcmp._times.response import Effort, Observed
 
 
 class TimeDistribution(NamedTuple):
@@ -57,7 +57,7 @@ def wait_distribution(
             "finite number of servers, or use response_distribution for the stay there."
         )
     _check(host(net), times, station, class_)
-    found = _waits(targets.prepared(net, False)[0], times, station, class_)
+    found = _waits(targets.padded(net, None), times, station, class_)
     explain_nan(net, found.error)
     return found
 
@@ -84,8 +84,8 @@ def response_distribution(
     if not _chains.impatient(net):
         structure = Structure(net)
         exact = structure.response(class_) if station is None else structure.stays()[station]
-    padded, joined = targets.prepared(net, True)
-    found = _responses(padded, times, device(exact), station, class_, joined and station is None)
+    effort = Effort.of(net) if station is None else Effort(joined=False, visits=1)
+    found = _responses(targets.padded(net, effort), times, device(exact), station, class_, effort)
     explain_nan(net, found.error)
     return found
 
@@ -146,7 +146,7 @@ def _waits(net: Network, times: jax.Array, station: int, class_: int) -> TimeDis
 
 @functools.partial(quick_jit, static_argnums=(3, 4, 5))
 def _responses(
-    net: Network, times: jax.Array, exact: jax.Array, station: int | None, class_: int, joined: bool
+    net: Network, times: jax.Array, exact: jax.Array, station: int | None, class_: int, effort: Effort
 ) -> TimeDistribution:
     checks, doubt = _check(net, times, station, class_), jnp.zeros(())
     law: inversion.Law
@@ -154,11 +154,11 @@ def _responses(
         law, terms = impatience.Served.of(net, abandonment.queue(net)), impatience.TERMS
         stretch = Stretch(*jnp.ones(3))
     else:
-        seen, route = Observed(net, _rules.check(net)[1], checks, joined), None
+        seen, route = Observed(net, _rules.check(net)[1], checks, effort.joined), None
         if station is not None:
             route = routes.of_visits(jnp.zeros(len(net.servers)).at[station].set(1.0))
         own, _, stretch = seen.response(class_, exact, route)
-        law, terms, doubt = own, response.terms(net), seen.doubt(class_, own.route.visits)
+        law, terms, doubt = own, effort.terms(net), seen.doubt(class_, own.route.visits)
 
     def beyond(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         point = inversion.at(law, stretch.inverse(jnp.where(t > 0, t, 1.0)), terms)

@@ -17,6 +17,7 @@ References:
 
 import math
 
+import jax
 import numpy as np
 
 from qjax._core.arrays import Values, constant, host, namespace
@@ -35,7 +36,7 @@ class Structure:
     """Who goes where in a network. Its values may be concrete or traced."""
 
     def __init__(self, net: Network) -> None:
-        self._net = net = host(constant(net))
+        self._net = net = jax.tree.map(constant, host(net))
         self._xp = xp = namespace(net)
         self._traffic = traffic = _traffic.traffic(net)
         # (R, M)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import ratio, take
+from qjax._core.arrays import known, ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains, _traffic
@@ -18,6 +18,10 @@ from qjax.bcmp._times import arrivals, correlation, coupling, inversion, routes,
 from qjax.bcmp._times.correlation import Stretch
 from qjax.bcmp._times.routes import Route
 from qjax.bcmp._times.rules import fcfs
+
+
+# The visits of a job that the inversion allows for if they are traced, and at most.
+_TRACED_VISITS, _MOST_VISITS = 256, 4**8
 
 
 def _at_stations(stations: np.ndarray, rows: jax.Array, others: jax.Array) -> jax.Array:
@@ -104,22 +108,42 @@ class Response:
         return routes.transform(self.route, self.plan.routed, passed, jnp.asarray(False))[0].real
 
 
-def terms(net: Network) -> int:
-    """How many the inversion needs. Behind n others in line, a stay varies by only 1 in √n."""
-    return max(44, 20 + 2 * math.isqrt(arrivals.bounded_customers(net) * int(fcfs(net).any())))
+class Effort(NamedTuple):
+    """What is chosen from a network as it was given, before its counts are padded or traced."""
+
+    # Whether to prepare `coupling`.
+    joined: bool
+    # About the most visits that a job makes.
+    visits: int
+
+    @classmethod
+    def of(cls, net: Network) -> "Effort":
+        visits = 0.0 if net.visits is None else known(net.visits)
+        most = _TRACED_VISITS if visits is None else np.max(np.sum(np.atleast_2d(visits), 0))
+        rounded = 4 ** math.ceil(math.log(min(max(most, 16), _MOST_VISITS), 4))
+        return cls(coupling.worthwhile(net), rounded)
+
+    def terms(self, net: Network) -> int:
+        """How many the inversion needs, for a sum of as many exponential times as a job can meet.
+
+        A sum of n of them varies by only 1 in √n. These terms give its percentiles to 1e-8.
+        """
+        in_line = arrivals.bounded_customers(net) * int(fcfs(net).any())
+        return max(34, math.ceil(24 + 1.7 * math.sqrt(in_line + self.visits)))
 
 
-def cost(net: Network, joined: bool) -> Cost:
+def cost(net: Network, effort: Effort) -> Cost:
     """That of one percentile with its derivatives."""
     base, queues = arrivals.cost(net), len(arrivals.queueing(net))
     counted, pairs = arrivals.counted(net), len(net.servers) * queues
-    table = terms(net) * queues * (counted + joined * coupling.cells(net))
+    joined, terms = effort.joined, effort.terms(net)
+    table = terms * queues * (counted + joined * coupling.cells(net))
     mixed = joined and _chains.most_customers(net) == math.inf
     splits = mixed * queues * counted * arrivals.bounded_customers(net)
     return base._replace(
         size=f"{base.size} and {queues:,} queueing stations".replace("waits", "response times"),
         numbers=base.numbers + 30 * table + 8 * splits + 4 * pairs**2,
-        work=base.work + 100 * table + 4 * terms(net) * splits + pairs**3,
+        work=base.work + 100 * table + 4 * terms * splits + pairs**3,
     )
 
 

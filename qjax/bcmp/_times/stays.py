@@ -60,24 +60,44 @@ def shared(queues: Queues, s: jax.Array) -> jax.Array:
     sojourn = found * queues.time * present / queues.speed.T[:-1]
     link = jnp.pad(present[:-1] * found[1:], ((0, 1), (0, 0))) * queues.time / queues.others_time
 
-    # Gaussian elimination that carries each row's sum in place of its diagonal, and so never
-    # subtracts. A row ends as φ(n) = own + share·φ(n + 1).
-    def eliminate(carried: tuple[jax.Array, jax.Array], row: jax.Array) -> tuple[tuple, tuple]:
-        mass, time, link = row[..., None]
-        row_sum, right = carried[0] + mass + s * time, carried[1] + mass
-        pivot = row_sum + link
-        inverse = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
-        share = link * inverse
-        return (share * row_sum, share * right), (right * inverse, share)
-
-    def substitute(after: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        stay = row[0] + row[1] * after
-        return stay, stay
-
-    zero = jnp.zeros((len(queues.time), len(s)), complex)
-    rows = jax.lax.scan(eliminate, (zero, zero), jnp.stack([found, sojourn, link], 1))[1]
-    stays = jax.lax.scan(substitute, zero, rows, reverse=True)[1]
+    right = jnp.broadcast_to(found[..., None], (*found.shape, len(s))).astype(complex)
+    stays = _solve(right + s * sojourn[..., None], link[..., None], right)
     # Among K or more, a customer's share of the station hardly changes during its stay.
     crowd = count + 1 + _NODES[:, None] * queues.decay / (1 - queues.decay)
     frozen = 1 / (1 + s * (crowd * queues.time / queues.speed[:, -1])[..., None])
     return jnp.concatenate([stays, jnp.tensordot(_WEIGHTS, frozen, 1)[None]])
+
+
+def _solve(row_sum: jax.Array, link: jax.Array, right: jax.Array) -> jax.Array:
+    """Solve row_sum·φ(n) + link(n − 1)·(φ(n) − φ(n − 1)) + link(n)·(φ(n) − φ(n + 1)) = right.
+
+    Gaussian elimination carries each row's sum in place of its diagonal, and so never subtracts.
+    The matrix is symmetric, so a derivative in either mode is one more solve with the same pivots.
+    """
+
+    def apply(x: jax.Array) -> jax.Array:
+        flow = link[:-1] * (x[:-1] - x[1:])
+        above, below = (((a, 1 - a), (0, 0), (0, 0)) for a in (0, 1))
+        return row_sum * x + jnp.pad(flow, above) - jnp.pad(flow, below)
+
+    def eliminate(carried: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        pivot = carried + row[0] + row[1]
+        inverse = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
+        return row[1] * inverse * (carried + row[0]), inverse
+
+    zero, fixed = jnp.zeros_like(right[0]), jax.lax.stop_gradient((row_sum, link))
+    inverse = jax.lax.scan(eliminate, zero, fixed)[1]
+    share = fixed[1] * inverse
+
+    def down(carried: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        return row[1] * (row[0] + carried), row[0] + carried
+
+    def up(after: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        stay = row[0] + row[1] * after
+        return stay, stay
+
+    def substitute(_: object, b: jax.Array) -> jax.Array:
+        reduced = jax.lax.scan(down, zero, (b, share))[1]
+        return jax.lax.scan(up, zero, (reduced * inverse, share), reverse=True)[1]
+
+    return jax.lax.custom_linear_solve(apply, right, substitute, symmetric=True)

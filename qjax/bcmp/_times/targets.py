@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax._core import size_limits
-from qjax._core.arrays import Values, at_most_one, constant, device, ratio, take
+from qjax._core.arrays import Values, at_most_one, constant, device, namespace, ratio, take
 from qjax._core.eager import quick_jit
 from qjax._core.errors import ModelError
 from qjax._core.size_limits import Cost
@@ -15,9 +15,9 @@ from qjax._core.validate import choice
 from qjax.bcmp import _chains, _methods, _rules, _size_classes
 from qjax.bcmp._methods import abandonment
 from qjax.bcmp._model import Network
-from qjax.bcmp._times import arrivals, coupling, impatience, inversion, response, routes, waits
+from qjax.bcmp._times import arrivals, impatience, inversion, response, routes, waits
 from qjax.bcmp._times.exactness import Structure
-from qjax.bcmp._times.response import Observed
+from qjax.bcmp._times.response import Effort, Observed
 from qjax.bcmp._times.rules import fcfs
 
 
@@ -46,12 +46,12 @@ def require_method(net: Network, method: str) -> None:
             )
 
 
-def cost(net: Network, responses: bool, joined: bool) -> Cost:
-    """That of waits alone, or of response times too."""
+def cost(net: Network, effort: Effort | None) -> Cost:
+    """That of waits alone, or with an `effort` of response times too."""
     if _chains.impatient(net):
         plain = abandonment.cost(net)
-        return plain._replace(work=plain.work * (1 + responses * impatience.TERMS))
-    return response.cost(net, joined) if responses else arrivals.cost(net)
+        return plain._replace(work=plain.work * (impatience.TERMS if effort else 1))
+    return response.cost(net, effort) if effort else arrivals.cost(net)
 
 
 @size_limits.work_of.register
@@ -62,16 +62,15 @@ def _work(net: Network, method: str) -> int:
     means = _methods.for_means(net, method).cost(net).work
     if not any_in(net):
         return means
-    found = cost(net, any(net.percentiles), coupling.worthwhile(net))
+    found = cost(net, Effort.of(net) if any(net.percentiles) else None)
     size_limits.require_room(*found)
     return means + found.work * max(sum(map(len, net.percentiles)), 1)
 
 
-def prepared(net: Network, responses: bool) -> tuple[Network, bool]:
-    """The network to hand to a program, and whether that should use `coupling`."""
-    joined = responses and coupling.worthwhile(net)
-    size_limits.require_room(*cost(net, responses, joined))
-    return _size_classes.for_times(net, cost, responses, joined), joined
+def padded(net: Network, effort: Effort | None) -> Network:
+    """The network to hand to a program."""
+    size_limits.require_room(*cost(net, effort))
+    return _size_classes.for_times(net, cost, effort)
 
 
 def percentiles_exact(net: Network) -> tuple[Values | None, ...]:
@@ -79,18 +78,17 @@ def percentiles_exact(net: Network) -> tuple[Values | None, ...]:
     if not any(net.percentiles) or _chains.impatient(net):
         return tuple(np.ones((), bool) if levels else None for levels in net.percentiles)
     structure = Structure(net)
-    return tuple(
-        structure.response(r) if levels else None for r, levels in enumerate(net.percentiles)
-    )
+    asked = enumerate(net.percentiles)
+    return tuple(namespace(net).asarray(structure.response(r)) if x else None for r, x in asked)
 
 
 def of(net: Network) -> Targets:
     """All that the network asks for."""
-    flags = device(tuple(x if x is None else jnp.asarray(x) for x in percentiles_exact(net)))
-    return _program(*prepared(net, any(net.percentiles)), flags)
+    effort, flags = Effort.of(net) if any(net.percentiles) else None, percentiles_exact(net)
+    return _program(padded(net, effort), effort, device(flags))
 
 
-def _targets(net: Network, joined: bool, flags: tuple[jax.Array | None, ...]) -> Targets:
+def _targets(net: Network, effort: Effort | None, flags: tuple[jax.Array | None, ...]) -> Targets:
     checks, traffic = _rules.check(net)
     asked = [(r, level) for r, levels in enumerate(net.percentiles) for level in levels]
     tails = np.array([(100 - level) / 100 for _, level in asked])
@@ -107,7 +105,7 @@ def _targets(net: Network, joined: bool, flags: tuple[jax.Array | None, ...]) ->
             # Only the search's start depends on the variation, so that of the service will do.
             return inversion.quantile(law, tail, ratio(law.time, law.mean()), impatience.TERMS)
     else:
-        seen = Observed(net, traffic, checks, joined)
+        seen = Observed(net, traffic, checks, effort is not None and effort.joined)
         for r, target in enumerate(net.wait_target):
             if target is not None:
                 levels[r], error = _service_level(seen, r, target)
@@ -115,7 +113,8 @@ def _targets(net: Network, joined: bool, flags: tuple[jax.Array | None, ...]) ->
 
         def percentile(r: jax.Array, tail: jax.Array, exact: jax.Array) -> tuple[jax.Array, ...]:
             law, scv, stretch = seen.response(r, exact)
-            t, error = inversion.quantile(law, tail, scv, response.terms(net))
+            assert effort is not None
+            t, error = inversion.quantile(law, tail, scv, effort.terms(net))
             return stretch(t), error + seen.doubt(r, law.route.visits) / tail
 
     percentiles: tuple[dict[float, jax.Array], ...] = tuple({} for _ in net.chains)
