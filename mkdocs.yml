@@ -26,6 +26,7 @@ nav:
   - index.md
   - Models:
       - networks.md
+      - waits.md
       - loss.md
       - loss-design.md
       - polling.md

@@ -146,7 +146,7 @@ class Family(abc.ABC):
         return {}
 
     def hint(self, place: Place) -> str | None:
-        """What to add to the file to get a result or a parameter that it lacks, if anything would."""
+        """What to add to the file to get a path that it lacks, if any key would."""
         return None
 
     def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:

@@ -87,7 +87,7 @@ class Results:
         return flag if is_traced(flag) or np.ndim(flag) else bool(flag)
 
     def is_approximate(self, path: str) -> Values | bool:
-        """Whether one result is an approximation, by the method chosen or for want of an exact one."""
+        """Whether a result is approximate, by the method chosen or for want of an exact one."""
         path = key_paths.find(path, self._layout.positions, "a result", self._layout.hint)
         flag = self._approximate.get(path, self._layout.approximation is not None)
         return flag if is_traced(flag) or np.ndim(flag) else bool(flag)

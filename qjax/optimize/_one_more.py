@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qjax._core.errors import naming
-from qjax.optimize._goal import vocabulary
+from qjax.optimize._goal import approximate_among, vocabulary
 from qjax.optimize._solver import Solver
 
 if TYPE_CHECKING:
@@ -25,12 +25,15 @@ class Increment:
         count: the count in the file.
         value: the quantity with one more. It is None if there is none, and `reason` says why.
         change: `value` minus the quantity in the file. Rounding noise is given as 0.
+        approximate: whether `value` reads a result that no exact method gives. One more server can
+            make it so, by letting customers overtake.
     """
 
     count: int
     value: float | None
     change: float | None
     reason: str | None = None
+    approximate: bool = False
 
 
 def _resizable(model_file: "ModelFile") -> dict[str, int]:
@@ -72,7 +75,7 @@ def one_more(model_file: "ModelFile", of: str) -> dict[str, Increment]:
         if 0 in refusals:
             raise refusals[0]
     own, *values = (expression.evaluate(numbers.__getitem__) + np.zeros(len(rows))).tolist()
-    found = {}
+    found, may_approximate = {}, any(getattr(model_file.model, "percentiles", ()))
     for row, ((path, count), value) in enumerate(zip(counts.items(), values, strict=True), 1):
         change = value - own
         if row in refusals:
@@ -81,6 +84,9 @@ def one_more(model_file: "ModelFile", of: str) -> dict[str, Increment]:
             found[path] = Increment(count, None, None, f"{expression.text} is not finite.")
         else:
             noise = abs(change) <= _ROUNDING * abs(own)
-            found[path] = Increment(count, value, 0.0 if noise else change)
+            # Only a file that may approximate is worth reading again.
+            larger = [model_file.with_values({path: count + 1})] if may_approximate else []
+            inexact = bool(approximate_among(expression.paths, larger))
+            found[path] = Increment(count, value, 0.0 if noise else change, approximate=inexact)
     # Rounding keeps counts that tie in the order of the file.
     return dict(sorted(found.items(), key=lambda item: -abs(float(f"{item[1].change or 0:.8e}"))))

@@ -147,7 +147,9 @@ def _check(c: Case) -> Iterator[Finding]:
         "service_time": net.service_time * rng.uniform(-1, 1, (len(net.servers), 1))
     }
     for name in ("arrival_rate", "think_time", "rates", "patience", "wait_target"):
-        direction[name] = jax.tree.map(lambda x: x * rng.uniform(-1, 1, x.shape), getattr(net, name))
+        direction[name] = jax.tree.map(
+            lambda x: x * rng.uniform(-1, 1, x.shape), getattr(net, name)
+        )
     try:
         expected = _oracle(c, names, c.fields)
     except tagged_customer.TooManyStates:
@@ -163,7 +165,9 @@ def _check(c: Case) -> Iterator[Finding]:
         yield agree(f"∂ {what}", terms=1e3 * value, autodiff=modes, oracle=slope)
     if c.name != "this model":
         exact = [bool(flag) for flag in bcmp.percentiles_exact(net)]
-        yield fact(f"the percentiles of {c.name} are called exact", all(exact), f"{exact}", "solver")
+        yield fact(
+            f"the percentiles of {c.name} are called exact", all(exact), f"{exact}", "solver"
+        )
 
 
 def without_patience(claim: Claim) -> Claim:

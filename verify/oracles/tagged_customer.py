@@ -129,7 +129,9 @@ class Chain:
             yield next((int(i) for i in later if i > origin), _OUTSIDE), 1.0
             return
         entry, routing = np.asarray(fields["entry"])[:, r], np.asarray(fields["routing"])
-        row = entry if origin == _OUTSIDE else (routing[r] if routing.ndim == 3 else routing)[origin]
+        row = (
+            entry if origin == _OUTSIDE else (routing[r] if routing.ndim == 3 else routing)[origin]
+        )
         if origin != _OUTSIDE and fields["population"][r] is not None:
             row = row * (entry == 0)
         shares = [*enumerate(row), (_OUTSIDE, 1 - row.sum())]
@@ -143,7 +145,9 @@ class Chain:
             if population is not None:
                 rate = (population - held) / fields["think_time"][r] if held < population else 0
             else:
-                factor = [1.0] if fields["arrival_factor"][r] is None else fields["arrival_factor"][r]
+                factor = (
+                    [1.0] if fields["arrival_factor"][r] is None else fields["arrival_factor"][r]
+                )
                 rate = fields["arrival_rate"][r] * factor[min(held, len(factor) - 1)]
                 if held >= (self._cutoff if limit is None else limit):
                     yield _Event(rate, state, r, _OUTSIDE, _OUTSIDE, blocked=limit is not None)
@@ -157,7 +161,10 @@ class Chain:
     def _departures(self, state: State, i: int, place: int) -> Iterator[_Event]:
         fields, line = self._fields, state[i]
         who, servers = line[place], fields["servers"][i]
-        r, others = who % self._classes, (*state[:i], line[:place] + line[place + 1 :], *state[i + 1 :])
+        r, others = (
+            who % self._classes,
+            (*state[:i], line[:place] + line[place + 1 :], *state[i + 1 :]),
+        )
         if self._in_order(i) and place >= servers:
             if (patience := fields["patience"][r]) is not None:
                 yield _Event(1 / patience, others, who, i, _OUTSIDE, abandons=True)

@@ -3,7 +3,7 @@
 The number present is a birth-death process. With c servers of mean time τ, and a patience of 1/θ,
 it falls at the rate min(n, c)/τ + (n − c)⁺·θ, so any load is stable. Write x = θτ. An arrival that
 must see k departures before its turn is served with probability c / (c + kx), and waits
-kτ / (c + kx) on average. Every mean is a sum of such positive terms, so tiny ones keep their digits.
+kτ / (c + kx) on average. Every mean is a sum of such positive terms, and nothing cancels.
 
 The work is the number of states: the limit, or the servers and `longest_impatient_queue`.
 """

@@ -33,8 +33,9 @@ def _count_covariance(found: Found, variance: jax.Array, counts: jax.Array) -> j
     """(Q, Q) Cov(n_i, n_j) off the diagonal, from the stations' own distributions alone.
 
     Let e_ij be what station j gains from one more customer, of the chains that i holds. That is its
-    mean less the mean that such a customer finds. If the counts were normal, Cov(n_i, n_j)·(1 − e_ii)
-    would be −Var(n_i)·e_ij. A saturated station makes that 0/0, so both forms are added.
+    mean less the mean that such a customer finds. If the counts were normal, Cov(n_i, n_j) would be
+    −Var(n_i)·e_ij / (1 − e_ii). A saturated station makes that 0/0, so the numerators and the
+    denominators of its two forms are added.
     """
     total = found.queue_length.sum(1)
     gain = total - (found.probability * counts).sum(2)
@@ -83,7 +84,7 @@ def extra_variance(
     # The transpose of what a visit to each station does: it acts on the stays still to come.
     backward = jnp.linalg.solve(covariance - duration[:, None, None] * drift.T, covariance[None])
 
-    # y_a·u is the expected deviation of all later stays, as a job leaves a: y = P·(own + backward·y).
+    # y_a·u is how much longer all later stays will be, as a job leaves a: y = P·(own + backward·y).
     own = np.eye(len(duration))[:, stations] * unit
     system = jnp.einsum("ab,bij->aibj", route.moves, backward).reshape(own.size, own.size)
     later = jnp.linalg.solve(np.eye(own.size) - system, (route.moves @ own).ravel())

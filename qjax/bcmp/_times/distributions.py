@@ -42,8 +42,8 @@ def wait_distribution(
 ) -> TimeDistribution:
     """The exact distribution of the wait before service, in one visit to an FCFS station.
 
-    It is that of the customers who reach the station. One who abandons never starts its service, and
-    so counts in `tail` at every time.
+    It is that of the customers who reach the station. One who abandons never starts its service,
+    and so counts in `tail` at every time.
 
     >>> from qjax import bcmp
     >>> net = bcmp.open([[3.0]], [10 / 3], servers=14, discipline="fcfs")
@@ -146,7 +146,12 @@ def _waits(net: Network, times: jax.Array, station: int, class_: int) -> TimeDis
 
 @functools.partial(quick_jit, static_argnums=(3, 4, 5))
 def _responses(
-    net: Network, times: jax.Array, exact: jax.Array, station: int | None, class_: int, effort: Effort
+    net: Network,
+    times: jax.Array,
+    exact: jax.Array,
+    station: int | None,
+    class_: int,
+    effort: Effort,
 ) -> TimeDistribution:
     checks, doubt = _check(net, times, station, class_), jnp.zeros(())
     law: inversion.Law

@@ -11,8 +11,8 @@ A job must visit no station twice, and one of these must hold.
 The tests are sufficient, not necessary, so a result may be called approximate and yet be exact.
 
 References:
-    Schassberger and Daduna (1987), Sojourn times in queuing networks with multiserver modes, Journal
-    of Applied Probability 24.
+    Schassberger and Daduna (1987), Sojourn times in queuing networks with multiserver modes,
+    Journal of Applied Probability 24.
 """
 
 import math

@@ -196,7 +196,7 @@ class Observed:
     def response(
         self, r: jax.Array | int, exact: jax.Array, route: Route | None = None
     ) -> tuple[Response, jax.Array, Stretch]:
-        """A job of class r, on its own route or another: its law, that law's scv, and its stretch."""
+        """A job of class r, on its own route or another: its law, with its scv and stretch."""
         net, stations, found = self.net, self.stations, self.found
         chain, time = jnp.asarray(net.chains)[r], jnp.asarray(net.service_time)[:, r]
         speed = jnp.asarray(take(self._form.rates, stations))
@@ -234,6 +234,6 @@ class Observed:
         return law, scv, Stretch.adding(jnp.where(exact, 0.0, variance), law.mean(), scv)
 
     def doubt(self, r: jax.Array | int, visits: jax.Array) -> jax.Array:
-        """The probability that a job with these visits (M,) finds a count that is not solved for."""
+        """The probability that a job with these visits (M,) finds a count beyond those solved."""
         met = take(jnp.minimum(visits, 1.0) * (self.net.service_time[:, r] > 0), self.stations)
         return met @ arrivals.doubt(self.net, self.found)[jnp.asarray(self.net.chains)[r]]

@@ -1,4 +1,4 @@
-"""Which networks may have a patience, a target for the wait or percentiles, and why others may not."""
+"""Which networks may have a patience, a wait target or percentiles, and why others may not."""
 
 import math
 

@@ -6,7 +6,8 @@ Under processor sharing, later arrivals matter too. The others are taken as a bi
 whose arrival rates are those that keep the distribution a(n) that arrivals find. With the station's
 total speed α, the customer's own mean time τ and the others' τ̄, a first-step argument gives
 
-    a(n)·(1 + s·τ·(n + 1)/α(n + 1))·φ(n) + g(n − 1)·(φ(n) − φ(n − 1)) + g(n)·(φ(n) − φ(n + 1)) = a(n)
+    a(n) = a(n)·(1 + s·τ·(n + 1)/α(n + 1))·φ(n)
+           + g(n − 1)·(φ(n) − φ(n − 1)) + g(n)·(φ(n) − φ(n + 1))
 
 with g(n) = (n + 1)·a(n + 1)·τ/τ̄. The mean stay is exact whatever τ̄ is. The whole law is exact if
 the others truly come and go so: see `exactness`.

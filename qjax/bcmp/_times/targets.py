@@ -74,7 +74,7 @@ def padded(net: Network, effort: Effort | None) -> Network:
 
 
 def percentiles_exact(net: Network) -> tuple[Values | None, ...]:
-    """For each class with percentiles, whether they are exact. The network is not solved to tell."""
+    """For each class with percentiles, whether they are exact. Nothing is solved to tell."""
     if not any(net.percentiles) or _chains.impatient(net):
         return tuple(np.ones((), bool) if levels else None for levels in net.percentiles)
     structure = Structure(net)

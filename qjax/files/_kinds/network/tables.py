@@ -56,7 +56,7 @@ def tables(output: dict[str, Any]) -> list[Table]:
 
 
 def distribution(station: str, probability: np.ndarray, cut: float) -> Table:
-    """Each count at a station, with the probability of it and of more. `cut` is that of the rest."""
+    """Each count at a station, with the probability of it and of more. `cut` is the rest."""
     more = np.append(np.cumsum(probability[:0:-1])[::-1], 0.0) + cut * (cut > _LEFT_OUT)
     listed = range(min(int((more >= _LEFT_OUT).sum()) + 1, len(more)))
     rows = tuple((n, float(probability[n]), float(more[n])) for n in listed)

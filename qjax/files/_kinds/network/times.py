@@ -124,9 +124,8 @@ class Times:
         if asked:
             what = "Percentiles" if self._percentiles else "Service levels"
             demands = any("demand" in table for table in self._stations.values())
-            said.append(
-                f"{what} take service times as exponential{', and a demand as one visit' * demands}."
-            )
+            also = ", and a demand as one visit" if demands else ""
+            said.append(f"{what} take service times as exponential{also}.")
         if self._percentiles and any("visits" in table for table in self._stations.values()):
             said.append(
                 "They take the stations in the file's order, with the visits to each one after "
