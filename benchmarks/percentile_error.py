@@ -15,12 +15,17 @@ import numpy as np
 
 from benchmarks import simulation, table
 from qjax import bcmp
+from qjax._core.counts import Count
 
 LEVELS = [50, 95, 99]
 _STATIONS = 4
 _DISCIPLINES = (["fcfs"] * 4, ["ps"] * 4, ["ps", "fcfs", "ps", "fcfs"])
 
 Model = dict[str, Any]
+
+
+def _most_users(classes: int) -> int:
+    return 300 if classes == 1 else 30
 
 
 def _model(rng: np.random.Generator, number: int, classes: str, moves: str = "") -> Model:
@@ -53,7 +58,7 @@ def _model(rng: np.random.Generator, number: int, classes: str, moves: str = "")
     busy *= rng.uniform(0.4, 0.9 if "o" in classes else 1.3) / busy.max()
     time *= (busy * servers / np.maximum((time * visits) @ flow, 0.05))[:, None]
     servers[1:][rng.random(_STATIONS - 1) < 1 / 6] = 64
-    most = 300 if len(classes) == 1 else 30
+    most = _most_users(len(classes))
     users = np.exp(rng.uniform(np.log(4), np.log(most), len(classes))).astype(int).tolist()
     closed = np.array([kind == "c" for kind in classes])
     return model | {
@@ -78,7 +83,7 @@ def _routing(rng: np.random.Generator, moves: str, closed: bool) -> np.ndarray:
     rows[0, 0] = 0
     rows *= ((1 - ends) / np.maximum(rows.sum(1), 1e-300))[:, None]
     if closed:
-        rows[:, 0] = 1 - rows.sum(1)
+        rows[:, 0] = (1 - rows.sum(1)).round(14).clip(0)
     return rows
 
 
@@ -103,11 +108,21 @@ KINDS = {
 }
 
 
+def _network(model: Model) -> bcmp.Network:
+    """Its counts are values, so that the networks of a kind share their programs."""
+    most = _most_users(len(model["population"]))
+    counts = {
+        name: [None if n is None else Count(n, 1, top) for n in model[name]]
+        for name, top in (("population", most), ("limit", most), ("servers", 64))
+    }
+    return bcmp.Network(**model | counts, percentiles=LEVELS)
+
+
 def _errors(model: Model, events: int) -> tuple[np.ndarray, float]:
-    """The relative error of each percentile in the worst class, and the noise of a simulated p95."""
-    found = bcmp.solve(bcmp.Network(**model, percentiles=LEVELS))
+    """The relative error of each percentile in the worst class, and the simulated p95's noise."""
+    found = bcmp.solve(_network(model))
     if not found.converged:
-        raise SystemExit(f"This model did not converge: {model}")
+        return np.full(len(LEVELS), np.inf), 0.0
     ours = np.array([[times[level] for level in LEVELS] for times in found.percentiles])
     samples = simulation.response_times(model, events)
     theirs = np.array([np.percentile(times, LEVELS) for times in samples])
@@ -129,8 +144,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=", ".join([*KINDS, "ciw"]))
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--models", type=int, default=18)
-    parser.add_argument("--events", type=int, default=10**7)
+    parser.add_argument("--models", type=int, default=15)
+    parser.add_argument("--events", type=int, default=8 * 10**6)
     given = parser.parse_args()
     columns = "p95: median", "p95: largest", "Within 10%", "p50: largest", "p99: largest", "Noise"
     print(table.heading("Kind", *columns))

@@ -1,6 +1,6 @@
 """Simulate the response times of a network, customer by customer. It imports nothing of qjax.
 
-Ciw takes minutes for the ten million visits that one percentile needs, so the study runs this Numba
+Ciw takes minutes for the millions of visits that one percentile needs, so the study runs this Numba
 loop, and `with_ciw` checks the loop itself.
 """
 

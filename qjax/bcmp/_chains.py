@@ -131,6 +131,12 @@ def impatient(net: NetworkFields) -> bool:
     return any(patience is not None for patience in net.patience)
 
 
+def patience(net: NetworkFields) -> Values:
+    """That of an `impatient` network's one class."""
+    assert net.patience[0] is not None
+    return net.patience[0]
+
+
 def longest_impatient_queue(net: NetworkFields) -> int:
     """How many waiting customers the solver counts if they are impatient, and have no limit."""
     return 16 * net.delay_cutoff

@@ -76,6 +76,8 @@ def command(
     if as_json:
         shown, first = list(found.gradient)[:top], list((increments or {}).items())[:top]
         one_more = {path: dataclasses.asdict(each) for path, each in first}
+        for entry in (entry for entry in one_more.values() if not entry["approximate"]):
+            del entry["approximate"]
         _output.document(
             {
                 "of": found.of,
@@ -133,6 +135,8 @@ def _print_counts(increments: dict[str, "Increment"], top: int | None) -> list[s
             [(path, each.count, each.value, each.change) for path, each in shown],
         )
     remarks = [f"With {p} = {each.count + 1}: {each.reason}" for p, each in shown if each.reason]
+    if inexact := [path for path, each in shown if each.approximate]:
+        remarks.append(f"The result with one more is approximate for {', '.join(inexact)}.")
     if hidden := len(increments) - len(shown):
         remarks.append(f"--top leaves out {plural(hidden, 'count')}.")
     return remarks

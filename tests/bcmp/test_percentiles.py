@@ -89,7 +89,7 @@ def test_loops_are_close_to_the_marked_customers_time_and_differentiable():
 
 
 def test_repeated_visits_meet_the_same_queue():
-    # Five visits in a row, and nearly frozen queues: as independent stays they would give 0.73 of it.
+    # Five visits in a row meet a nearly frozen queue, and so are far from independent.
     net = bcmp.Network([[1.0]], visits=[[5]], arrival_rate=[0.19], percentiles=[95])
     # In heavy traffic, a time under sharing is the job's size times an exponential slowdown.
     sizes = stats.gamma.ppf((np.arange(1000) + 0.5) / 1000, 5)

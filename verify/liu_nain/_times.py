@@ -122,7 +122,7 @@ def _checkable(c: Case) -> list[str]:
         if name.startswith("percentile"):
             return bool(exact[r])
         lines = _lines(c, r)
-        return bool(lines) and (net.routing is None or net.entry[lines[0], r] == 1)  # type: ignore[index]
+        return bool(lines) and (net.routing is None or c.fields["entry"][lines[0], r] == 1)
 
     asked = any(net.percentiles) or any(x is not None for x in (*net.wait_target, *net.patience))
     names = [*filter(known, jax.eval_shape(lambda n: _times(n, None), net))] if asked else []

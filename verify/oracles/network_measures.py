@@ -95,7 +95,7 @@ def solution(states: States, fields: Fields) -> dict[str, Any]:
         left_full = (in_service * speed * (beyond > 0)) @ counts @ member
         full = weights @ (present[i] >= stated[i])
         delayed.append(_over(left_full, work[i] @ member, full))
-    factor, blocking = [], []
+    factor, blocking = [], list[Any]()
     for chain in chains(fields):
         held = states.counts[:, :, chain.classes].sum((1, 2))
         if chain.population is None:

@@ -81,7 +81,7 @@ class Passage(NamedTuple):
         return mean / ending
 
     def percentile(self, level: float) -> Any:
-        """That of T, given that it ends. A last step of Newton's method carries any complex part."""
+        """That of T, given that it ends. A last Newton step carries any complex part."""
         share, high = level / 100 * self._moments()[0], self.mean().real
         while (self.cdf(high) - share).real < 0:
             high *= 2
@@ -210,7 +210,7 @@ class Chain:
         ends: Callable[[_Event], bool],
         over: Callable[[State], bool] = lambda _: False,
     ) -> Passage:
-        """The time from one of these events until the customer's event `ends`, or a state is `over`."""
+        """The time from one of these until the customer's event `ends`, or a state is `over`."""
         total, first = sum(event.rate for event in starts), dict[State, Any]()
         for event in starts:
             state = self._placed(event.others, event.who - self._classes, event.to)

@@ -67,7 +67,7 @@ def queue(net: Network) -> Queue:
     (chain,), counts = _chains.chains_of(net), _chains.counts_at_hand(net)
     servers, time, present = counts.servers[0], net.service_time[0, 0], jnp.arange(_most(net) + 1)
     ahead = jnp.maximum(present - servers + 1, 0.0)
-    speed = servers + ahead * time / net.patience[0]
+    speed = servers + ahead * time / _chains.patience(net)
     falls = jnp.log(jnp.where(ahead > 0, speed, present + 1))
     power, log_power = split_power(net.arrival_rate[0] * time, present)
     weight, log_weight = chain_weights(chain, _most(net), counts.bound[0])
@@ -104,7 +104,7 @@ def means(net: Network, load: jax.Array, think: jax.Array, checks: Checks) -> Me
         impatience=Impatience(
             cell * time * ratio(served + served_waits, served),
             waiting_time,
-            waiting_time / net.patience[0],
+            waiting_time / _chains.patience(net),
         ),
     )
 
@@ -124,4 +124,4 @@ def marginal(net: Network, cutoff: int | None) -> tuple[np.ndarray, jax.Array, j
         listed = min(cutoff + 1, listed)
     elif net.limit[0] is None and (values := known(probability)) is not None:
         listed = int((np.cumsum(values[::-1]) > 1e-17).sum())
-    return np.arange(listed), *device((probability[:listed], probability[listed:].sum()))
+    return np.arange(listed), device(probability[:listed]), device(probability[listed:].sum())

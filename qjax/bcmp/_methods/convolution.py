@@ -209,8 +209,8 @@ def _rows(form: ProductForm, members: np.ndarray, series: Series, found: Occupan
     return _Rows(
         queue,
         busy=jnp.where(delay, queue, mean(xp.minimum(present / servers, 1.0))),
-        waiting=~delay * (mean(xp.maximum(present - servers, 0)) + found.excess),
-        delayed=~delay * mean(speeds * no_server),
+        waiting=(mean(xp.maximum(present - servers, 0)) + found.excess) * ~delay,
+        delayed=mean(speeds * no_server) * ~delay,
     )
 
 

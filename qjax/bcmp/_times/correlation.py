@@ -54,6 +54,7 @@ def extra_variance(
     routed: bool,
     coupled: jax.Array,
     stations: np.ndarray,
+    shared: np.ndarray,
 ) -> jax.Array:
     """Twice the sum of the covariances of all pairs of a job's stays, less what `coupling` has.
 
@@ -63,6 +64,7 @@ def extra_variance(
         flows: (Q, Q) the rate of moves from one to another, and minus the rate of departures on the
             diagonal.
         routed, coupled: whether the route is a Markov chain, and whether first visits are coupled.
+        shared: (Q,) whether the station is processor-sharing.
     """
     size, probability, counts = len(stay), found.probability[chain], arrivals.counts(found)
 
@@ -76,7 +78,7 @@ def extra_variance(
     slope = (probability * n * u).sum(1) / (variance * unit)
     cross = _count_covariance(found, variance, counts) * slope * slope[:, None]
     cross = jnp.clip(cross, -0.99, 0.99) * (1 - np.eye(size))
-    covariance = np.eye(size) + cross
+    covariance = jnp.eye(size) + cross
 
     steps = jnp.diff(stay[:, :-1], axis=1) / unit[:, None]
     step, square = ((probability[:, :-2] * x).sum(1) for x in (steps, steps**2))
@@ -84,13 +86,22 @@ def extra_variance(
     # The transpose of what a visit to each station does: it acts on the stays still to come.
     backward = jnp.linalg.solve(covariance - duration[:, None, None] * drift.T, covariance[None])
 
+    # An FCFS stay is settled on arrival. A shared one follows the queue while it lasts, so it feels
+    # the flow from upstream, and by its end has passed some of its own queue downstream.
+    during = backward[stations]
+    felt = jnp.einsum("aia->ai", during)
+    passed_on = jnp.einsum("aij,ia->aj", during, covariance)
+    memory = jnp.maximum(jnp.diagonal(passed_on), 0.05)[:, None]
+    place = np.eye(len(duration))[:, stations] * unit
+    own = place @ jnp.where(shared[:, None], felt / memory, np.eye(size))
+    leaving = place @ jnp.where(shared[:, None], passed_on / memory, covariance)
+
     # y_a·u is how much longer all later stays will be, as a job leaves a: y = P·(own + backward·y).
-    own = np.eye(len(duration))[:, stations] * unit
     system = jnp.einsum("ab,bij->aibj", route.moves, backward).reshape(own.size, own.size)
     later = jnp.linalg.solve(np.eye(own.size) - system, (route.moves @ own).ravel())
-    pairs = (route.visits[:, None] * own @ covariance).ravel() @ later
+    pairs = (route.visits[:, None] * leaving).ravel() @ later
     if not routed:
-        pairs += _fixed_repeats(route.visits[stations], backward[stations], covariance) @ unit**2
+        pairs += _fixed_repeats(route.visits[stations], during, covariance) @ unit**2
     first = route.first[stations] * unit
     return 2 * pairs - coupled * (first @ cross @ first)
 

@@ -136,7 +136,7 @@ def _waits(net: Network, times: jax.Array, station: int, class_: int) -> TimeDis
 
         def within(t: jax.Array) -> tuple[jax.Array, jax.Array]:
             time = net.service_time[station, class_]
-            return waits.within(found, decay, seen.servers[row], time, t)
+            return waits.within(t, found, decay, seen.servers[row], time)
 
     cdf, tail = (x.reshape(times.shape) for x in jax.lax.map(within, times.ravel()))
     errors = constant(jnp.full(times.shape, error))

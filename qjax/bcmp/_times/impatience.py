@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from qjax._core import checkpointed_scan
 from qjax._core.arrays import ratio, split_power
+from qjax.bcmp import _chains
 from qjax.bcmp._methods import abandonment
 from qjax.bcmp._model import Network
 
@@ -21,7 +22,7 @@ TERMS = 160
 
 def served_within(net: Network, q: abandonment.Queue, t: jax.Array) -> jax.Array:
     """The rate of arrivals whose service starts by t, for each unit of the arrival rate."""
-    time, patience = net.service_time[0, 0], net.patience[0]
+    time, patience = net.service_time[0, 0], _chains.patience(net)
     time = jnp.where(time > 0, time, 1.0)
     waits = q.ahead > 0
     # The state in which an arrival has k ahead stands for k − 1 steps by the time t.

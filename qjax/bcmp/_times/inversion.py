@@ -65,7 +65,7 @@ def _euler_weights(terms: int, dropped: int) -> np.ndarray:
 def at(law: Law, t: jax.Array, terms: int) -> Point:
     """The distribution at a time above 0."""
     nodes = (_DAMPING + 2j * np.pi * np.arange(terms)) / 2
-    value, weights = law.transform(nodes / t), _euler_weights(terms, 0)
+    value, weights = law.transform(jnp.asarray(nodes) / t), _euler_weights(terms, 0)
     # The tail has the transform (1 − value)/s. Euler summation takes a constant to 0, so neither an
     # atom at 0 nor the density there needs subtracting from the other two.
     tails = ((1 - value) / nodes).real

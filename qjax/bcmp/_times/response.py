@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import known, ratio, take
+from qjax._core.arrays import Values, known, ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains, _traffic
@@ -18,7 +18,6 @@ from qjax.bcmp._times import arrivals, correlation, coupling, inversion, routes,
 from qjax.bcmp._times.correlation import Stretch
 from qjax.bcmp._times.routes import Route
 from qjax.bcmp._times.rules import fcfs
-
 
 # The visits of a job that the inversion allows for if they are traced, and at most.
 _TRACED_VISITS, _MOST_VISITS = 256, 4**8
@@ -101,7 +100,7 @@ class Response:
         )
 
     def mean(self) -> jax.Array:
-        return self.route.visits @ self.duration
+        return self.duration @ self.route.visits
 
     def at_zero(self) -> jax.Array:
         passed = (self.time[:, None] == 0).astype(complex)
@@ -228,12 +227,13 @@ class Observed:
             # Close to 0, the transform's imaginary part is −s times the mean.
             given = -near[..., 0].imag.T / s.imag
             joins = jnp.asarray(factors is not None) if coupled is None else coupled
+            flows, shared = self._flows(), ~fcfs(net)[stations]
             variance = correlation.extra_variance(
-                found, chain, given, duration, self._flows(), route, routed, joins, stations
+                found, chain, given, duration, flows, route, routed, joins, stations, shared
             )
         return law, scv, Stretch.adding(jnp.where(exact, 0.0, variance), law.mean(), scv)
 
-    def doubt(self, r: jax.Array | int, visits: jax.Array) -> jax.Array:
+    def doubt(self, r: jax.Array | int, visits: Values) -> jax.Array:
         """The probability that a job with these visits (M,) finds a count beyond those solved."""
         met = take(jnp.minimum(visits, 1.0) * (self.net.service_time[:, r] > 0), self.stations)
         return met @ arrivals.doubt(self.net, self.found)[jnp.asarray(self.net.chains)[r]]

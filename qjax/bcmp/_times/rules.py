@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qjax._core.arrays import namespace
+from qjax._core.arrays import Values, namespace
 from qjax._core.errors import ModelError
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
@@ -70,7 +70,7 @@ def check(net: NetworkFields, traffic: Traffic, checks: Checks) -> None:
             check_stays(net, served, f"{net._class(r)}.percentiles", checks)
 
 
-def check_stays(net: NetworkFields, served: np.ndarray, what: str, checks: Checks) -> None:
+def check_stays(net: NetworkFields, served: Values, what: str, checks: Checks) -> None:
     """Refuse the stations among `served` (M,) at which the law of a stay is not known."""
     lcfs = (np.array(net.discipline) == "lcfs") & np.isfinite(net.servers)
     checks.refuse(
@@ -115,7 +115,7 @@ def _check_wait_target(net: NetworkFields, traffic: Traffic, r: int, checks: Che
 
 
 def _check_patience(net: NetworkFields, traffic: Traffic, checks: Checks) -> None:
-    place, patience = f"{net._class(0)}.patience", net.patience[0]
+    place, patience = f"{net._class(0)}.patience", _chains.patience(net)
     checks.refuse(
         traffic.visits[0, 0] != 1,
         lambda: (

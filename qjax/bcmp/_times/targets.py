@@ -1,6 +1,6 @@
 """The service levels and the percentiles that a network asks for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,11 +88,11 @@ def of(net: Network) -> Targets:
     return _program(padded(net, effort), effort, device(flags))
 
 
-def _targets(net: Network, effort: Effort | None, flags: tuple[jax.Array | None, ...]) -> Targets:
+def _targets(net: Network, effort: Effort | None, flags: tuple[Any, ...]) -> Targets:
     checks, traffic = _rules.check(net)
     asked = [(r, level) for r, levels in enumerate(net.percentiles) for level in levels]
     tails = np.array([(100 - level) / 100 for _, level in asked])
-    levels: list[jax.Array | None] = [None] * len(net.chains)
+    levels: list[Any] = [None] * len(net.chains)
     errors = [jnp.zeros(())]
     if _chains.impatient(net):
         q = abandonment.queue(net)
@@ -141,9 +141,8 @@ def _service_level(seen: Observed, r: int, target: jax.Array) -> tuple[jax.Array
     first = routes.first_among(seen.route(r), fcfs(net) & (time > 0))
     lines = np.flatnonzero(fcfs(net)[seen.stations])
     rows = found.probability[chain], found.decay[chain], seen.servers, take(time, seen.stations)
-    prompt, late = jax.vmap(waits.within, (0, 0, 0, 0, None))(
-        *(take(field, lines) for field in rows), target
-    )
+    within = jax.vmap(lambda row: waits.within(target, *row))
+    prompt, late = within([take(field, lines) for field in rows])
     share = take(first, seen.stations[lines])
     # Jobs that reach no FCFS station start at once. Rounding must not pass for those.
     unqueued = jnp.where(share.sum() < 1 - 1e-14, 1 - share.sum(), 0.0)

@@ -14,7 +14,7 @@ from qjax._core.arrays import Values, split_power
 
 
 def within(
-    found: jax.Array, decay: jax.Array, servers: Values, time: jax.Array, t: jax.Array
+    t: jax.Array, found: jax.Array, decay: jax.Array, servers: Values, time: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """P(wait ≤ t) and P(wait > t), from one station's row of `Found`. A time of 0 passes it by."""
     count, last = len(found) - 1, found[-1]

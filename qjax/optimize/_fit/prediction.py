@@ -180,7 +180,7 @@ class Predictor:
         values = np.full(self._data.measured.shape, np.nan)
         jacobian, accurate = np.zeros((*values.shape, len(x))), True
         outputs = [call.program(x, call.settings, int(call.places[-1]) + 1) for call in self._calls]
-        approximate = np.zeros(values.shape[1], bool)
+        approximate = np.zeros(len(self._data.paths), bool)
         for call, (value, derivatives, converged, inexact) in zip(
             self._calls, outputs, strict=True
         ):

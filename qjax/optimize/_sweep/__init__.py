@@ -69,7 +69,7 @@ def sweep(
         values = np.stack([np.where(table.solved, x, np.nan) for x in computed], 1)
     else:
         values = table.values[:, table.shared]
-    inexact = set(itertools.compress(paths, table.approximate.any(0)))
+    inexact = set(itertools.compress(paths, np.ravel(table.approximate.any(0))))
     reads = {name: each.paths for name, each in asked.items()} or {path: (path,) for path in paths}
     return Sweep(
         grid=axes,
