@@ -144,8 +144,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=", ".join([*KINDS, "ciw"]))
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--models", type=int, default=15)
-    parser.add_argument("--events", type=int, default=8 * 10**6)
+    parser.add_argument("--models", type=int, default=12)
+    parser.add_argument("--events", type=int, default=6 * 10**6)
     given = parser.parse_args()
     columns = "p95: median", "p95: largest", "Within 10%", "p50: largest", "p99: largest", "Noise"
     print(table.heading("Kind", *columns))

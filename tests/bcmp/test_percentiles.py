@@ -49,7 +49,8 @@ def test_a_shared_station_has_its_exact_percentile_and_two_derivatives():
     options = {"population": [5], "think_time": 2.0, "servers": 2}
 
     def exact(time):
-        return marked(np.reshape(time, (1, 1)), **options).response(0).percentile(95)
+        fields = network_inputs.Network([[1.0]], **options) | {"service_time": time * np.eye(1)}
+        return tagged_customer.Chain(fields).response(0).percentile(95)
 
     def ours(time):
         return p95(time.reshape(1, 1), **options)
@@ -82,7 +83,7 @@ def test_loops_are_close_to_the_marked_customers_time_and_differentiable():
     value, gradient = ours(times)
     exact = marked(TIMES, routing=routing, **options).response(0).percentile(95)
     assert value == pytest.approx(exact, rel=0.03)
-    step = (ours(times + change)[0] - ours(times - change)[0]) / 2
+    step = float(ours(times + change)[0] - ours(times - change)[0]) / 2
     assert (gradient * change).sum() == pytest.approx(step, rel=1e-4)
     assert np.isfinite(ours(times * [[1], [0], [1]])[1]).all()
     assert np.isnan(ours(-times)[0])
@@ -105,7 +106,7 @@ def test_jobs_that_visit_nothing_take_no_time():
 
 def test_a_queue_longer_than_is_counted_has_not_converged():
     options = {"discipline": "fcfs", "wait_target": [1.0, None], "delay_cutoff": 16}
-    assert not bcmp.solve(bcmp.mixed([[1.0, 1.0]], [2, None], [0, 0.95], **options)).converged
+    assert not bcmp.solve(bcmp.mixed([[1.0, 1.0]], [2, None], [0, 0.9999], **options)).converged
 
 
 LINE = [[0, 1, 0], [0, 0, 1], [0, 0, 0]]

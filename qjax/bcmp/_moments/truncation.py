@@ -38,8 +38,8 @@ def _tilts(net: Network, stations: np.ndarray) -> tuple[Values, Values, Values]:
         for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()
     ]
     log_z = -_SHARES * xp.log(xp.asarray([1e-3, *shares]).max())
-    # The weights of the states do not depend on the discipline, but the rule on FCFS times does.
-    tilted = net._unchecked(discipline=("ps",) * len(stations))
+    # The weights of the states do not depend on the discipline, but the rules on FCFS stations do.
+    tilted = net._unchecked(discipline=("ps",) * len(stations), wait_target=(None,) * len(factor))
 
     def solve(log: Values) -> Values:
         times = net.service_time * xp.exp(log * cells)

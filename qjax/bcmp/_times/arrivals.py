@@ -18,12 +18,12 @@ from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import product_form
-from qjax.bcmp._lattice.product_form import ProductForm
+from qjax.bcmp._lattice.product_form import ProductForm, normalize
 from qjax.bcmp._methods import convolution
 from qjax.bcmp._model import Network
 
 # A last cell with less probability than this is given any shape.
-_EMPTY = 1e-100
+EMPTY = 1e-280
 
 
 class Found(NamedTuple):
@@ -85,12 +85,12 @@ def found(form: ProductForm, load: jax.Array, checks: Checks) -> Found:
     # A chain with no customers has no arrivals, and is given an empty station to find.
     total = flows.sum(2, keepdims=True)
     probability = jnp.where(total > 0, ratio(flows, total), np.arange(count + 1) == 0)
-    reached = probability[..., -1] > _EMPTY
-    decay = jnp.where(reached, 1 - beyond.T / jnp.where(reached, excess.T, 1.0), 0.5)
+    reached = (probability[..., -1] > EMPTY) & (beyond.T > EMPTY)
+    decay = jnp.where(reached, 1 - normalize(beyond.T, jnp.where(reached, excess.T, 1.0)), 0.5)
     customers = (masses @ np.minimum(np.arange(1.0, count + 2), count)).T + excess
     return Found(
         probability,
-        jnp.maximum(decay, _EMPTY),
+        jnp.maximum(decay, 1e-100),
         customers * take(load, stations),
         result.throughput_factor,
         result.blocking,

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-from qjax._core.arrays import Values, split_power
+from qjax._core.arrays import Values, constant, split_power
+from qjax.bcmp._times.arrivals import EMPTY
 
 
 def within(
@@ -28,9 +29,10 @@ def within(
     # From `first` departures on, P(found ≥ c + m) is last·decay^(m − first), and that sum over m
     # is an incomplete gamma function.
     first, mean = jnp.maximum(count - servers, 2.0), jnp.maximum(mean, 1e-30)
-    log_size = jnp.log(jnp.where(last > 1e-100, last, 1.0)) - first * jnp.log(decay)
-    size = jnp.exp(jnp.minimum(jnp.where(last > 1e-100, log_size, -jnp.inf), 600.0))
+    unit = constant(jnp.maximum(last, EMPTY))
+    log_size = jnp.log(unit) - first * jnp.log(decay) - mean * (1 - decay)
+    size = last / unit * jnp.exp(jnp.where(last > EMPTY, jnp.minimum(log_size, 600.0), -jnp.inf))
     reach, thinned = special.gammainc(first, jnp.stack([mean, mean * decay]))
-    far = size * jnp.exp(-mean * (1 - decay)) * thinned
+    far = size * thinned
     late = jnp.where(time > 0, poisson @ at_least + far, 0.0)
     return jnp.where(late < 0.5, 1 - late, poisson @ fewer + reach - far), late
