@@ -72,9 +72,12 @@ def command(
         if found.converged and counts is not False and not too_large:
             show("one more of each count, which --no-counts skips")
             increments = optimize.one_more(model_file, of)
+    inexact = model_file.approximation, found.approximate_results
     if as_json:
         shown, first = list(found.gradient)[:top], list((increments or {}).items())[:top]
         one_more = {path: dataclasses.asdict(each) for path, each in first}
+        for entry in (entry for entry in one_more.values() if not entry["approximate"]):
+            del entry["approximate"]
         _output.document(
             {
                 "of": found.of,
@@ -83,7 +86,7 @@ def command(
                 "gradient": {path: found.gradient[path] for path in shown},
                 "elasticity": {path: found.elasticity[path] for path in shown},
                 "one_more": None if increments is None else one_more,
-                **approximation_keys(model_file.approximation),
+                **approximation_keys(*inexact),
             }
         )
     else:
@@ -91,7 +94,7 @@ def command(
         remarks = _print_derivatives(model_file, found, top) + _print_counts(increments or {}, top)
         if too_large:
             remarks.append("--counts adds the effect of one more of each count, at a solve each.")
-        remarks += approximation_notes(model_file.approximation)
+        remarks += approximation_notes(*inexact)
         _output.remarks(remarks if found.converged else [*remarks, NOT_CONVERGED])
     if not found.converged:
         raise click.exceptions.Exit(1)
@@ -132,6 +135,8 @@ def _print_counts(increments: dict[str, "Increment"], top: int | None) -> list[s
             [(path, each.count, each.value, each.change) for path, each in shown],
         )
     remarks = [f"With {p} = {each.count + 1}: {each.reason}" for p, each in shown if each.reason]
+    if inexact := [path for path, each in shown if each.approximate]:
+        remarks.append(f"The result with one more is approximate for {', '.join(inexact)}.")
     if hidden := len(increments) - len(shown):
         remarks.append(f"--top leaves out {plural(hidden, 'count')}.")
     return remarks
