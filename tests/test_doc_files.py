@@ -15,7 +15,7 @@ import pytest
 from click.testing import CliRunner
 
 from qjax import ModelError, examples, files, verify
-from qjax.cli import _fit, _options, _sweep, main
+from qjax.cli import _fit, _grid, _options, main
 from qjax.optimize import _goal
 from qjax.optimize._fit.experiments import experiments
 from qjax.optimize._sweep.columns import columns as sweep_columns
@@ -74,14 +74,14 @@ def resolve_paths(name, file, given):
     elif name == "optimize":
         assert file.optimize is not None or file.kind != "network"
     elif name == "sweep":
-        _, varied = points(file, _sweep._grid(file, given["vary"]))
+        _, varied = points(file, _grid.parse(file, given["vary"]))
         if given["of"]:
             sweep_columns(file, given["of"], varied)
     elif name == "fit":
         for text in (*given["vary"], *given["more"]):
             file.resolve(_fit._bounds(text)[0])
         columns = dict(map(_fit._column, given["columns"])) | dict.fromkeys(given["ignore"])
-        experiments(file, given["data"], columns, given["decimal"])
+        experiments(file, given["data"], columns, given["decimal"], _fit._where(given["where"]))
 
 
 @pytest.fixture

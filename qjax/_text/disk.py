@@ -7,6 +7,7 @@ import re
 import secrets
 import shutil
 from pathlib import Path
+from typing import TextIO
 
 from qjax._core.errors import ModelError, suggest
 
@@ -55,6 +56,13 @@ def load(path: Path) -> str:
     if not text.strip():
         raise ModelError("The file is empty. `qjax example` lists models to start from.")
     return text
+
+
+def stream(path: Path) -> TextIO:
+    """A file too large to `load`, with plain line ends. Bytes that are not text become U+FFFD."""
+    with path.open("rb") as start:
+        encoding = _stated_encoding(start.read(4)) or "utf-8"
+    return path.open(encoding=encoding.replace("utf-8", "utf-8-sig"), errors="replace")
 
 
 def _nearby(path: Path) -> str:

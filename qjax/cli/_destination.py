@@ -1,11 +1,15 @@
 """The files that commands write: checked before the work, and written whole or not at all."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from qjax._core.errors import ModelError
 from qjax._text import disk
+from qjax.cli._output import complain
+
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def require(option: str, output: str, suffixes: Sequence[str], *inputs: str) -> None:
@@ -36,3 +40,13 @@ def save(output: str, data: bytes) -> None:
             f"{output}: The file cannot be written: {error.strerror or error}. Check its name, and "
             "that the disk has room."
         ) from None
+
+
+def save_plot(output: str, panels: Sequence[Callable[..., Any]]) -> None:
+    """Draw panels, one above another, into a file."""
+    from qjax._charts import canvas
+
+    data, legible = canvas.picture(panels, (8.5, 3.8), Path(output).suffix[1:].lower())
+    save(output, data)
+    if not legible:
+        complain(f"{output}: Matplotlib's font lacks some letters. An SVG file shows them.")

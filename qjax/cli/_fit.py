@@ -1,6 +1,6 @@
 """`qjax fit`: the parameters that explain a table of measurements."""
 
-import math
+import functools
 import os
 import re
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qjax._core.errors import ModelError
-from qjax._core.wording import approximation_notes, number, plural
-from qjax.cli import _destination, _options, _output
+from qjax.cli import _destination, _fit_tables, _grid, _options, _output
 
 if TYPE_CHECKING:
-    from qjax.files import ModelFile
     from qjax.optimize import Fit
 
-_MOST_LINES = 100
+_MOST_PANELS = 6
 
 
 @click.command()
@@ -38,6 +36,19 @@ _MOST_LINES = 100
 )
 @click.option("--ignore", multiple=True, metavar="HEADER", help="Skip a column. Repeatable.")
 @click.option(
+    "--where",
+    multiple=True,
+    metavar="HEADER=VALUE",
+    help="Keep only the rows with this value. Repeat it for other headers, or other values of one.",
+)
+@click.option(
+    "--forecast",
+    multiple=True,
+    metavar="PATH=VALUES",
+    help="Predict, with intervals, at these values: 200,400 or LOW:HIGH:COUNT. Repeatable.",
+)
+@click.option("--plot", metavar="FILE", help="Draw the data and the fit as PNG, SVG or PDF.")
+@click.option(
     "--decimal",
     type=click.Choice(["point", "comma"], case_sensitive=False),
     help="The decimal mark, if the numbers do not show it.",
@@ -59,6 +70,9 @@ def command(
     vary: tuple[str, ...],
     columns: tuple[str, ...],
     ignore: tuple[str, ...],
+    where: tuple[str, ...],
+    forecast: tuple[str, ...],
+    plot: str | None,
     decimal: str | None,
     output: str | None,
     starts: int | None,
@@ -68,8 +82,9 @@ def command(
 ) -> None:
     """Fit parameters of FILE to the measurements in DATA.
 
-    DATA is a CSV table with a row for each experiment, and paths for headers. A parameter or a
-    count sets up the experiment, and a result is what it measured.
+    DATA is a CSV table, an .xlsx workbook, Locust's history, or JMeter's report or log. Each header
+    is a path, or is given one by --column. A parameter or a count sets up the experiment, and a
+    result is what it measured. Rows with the same settings are averaged.
 
     \b
     Example:
@@ -77,11 +92,20 @@ def command(
         --vary stations.cpu.demand stations.db.demand \\
         --column Users=classes.browse.population \\
         --column "Response (ms)=classes.browse.response_time/1000"
+      qjax fit shop.toml run.jtl --vary stations.cpu.demand --where success=true \\
+        --column allThreads=classes.browse.population \\
+        --column elapsed=classes.browse.response_time/1000 \\
+        --forecast classes.browse.population=500 --plot fit.png
     """
     from qjax import files, optimize
 
     if output is not None:
         _destination.require("-o", output, (".toml", ".json"), file, data)
+    if plot is not None:
+        from qjax._charts import canvas
+
+        _destination.require("--plot", plot, _destination.PICTURES, file, data)
+        canvas.require_matplotlib()
     for extra in more:
         if os.path.isfile(extra):
             raise ModelError(
@@ -92,6 +116,9 @@ def command(
     targets = _once("--column", [*map(_column, columns), *((header, None) for header in ignore)])
     with _output.progress("Fitting") as show:
         model_file = _options.read(file, settings, many_solves=True)
+        points = _grid.parse(model_file, forecast, "--forecast")
+        for path in (path for path, values in points.items() if isinstance(values, str)):
+            raise ModelError(f"--forecast {path}={points[path]}: give numbers, as in 200,400.")
         found = optimize.fit(
             model_file,
             data,
@@ -101,15 +128,22 @@ def command(
             starts=starts,
             max_steps=max_steps,
             progress=show,
+            where=_where(where),
         )
-    if output is not None:
-        files.write(found.model_file, output)
+        if output is not None:
+            files.write(found.model_file, output)
+        show("the forecast")
+        predicted = found.forecast(points) if points else None
     if as_json:
-        _output.document({**found.to_dict(), "output": output})
+        more_keys = {"forecast": predicted and predicted.to_dict(), "output": output, "plot": plot}
+        _output.document(found.to_dict() | more_keys)
     else:
-        _print(model_file, found)
+        _fit_tables.show(model_file, found, predicted)
         if output is not None:
             _output.say(f"Saved this model as {output}.")
+    # The numbers are out first, so that a plot that cannot be drawn loses nothing.
+    if plot is not None:
+        _draw(found, points, plot)
     if not found.converged:
         raise click.exceptions.Exit(1)
 
@@ -148,69 +182,22 @@ def _column(text: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
-def _digits(interval: tuple[float, float] | None) -> int:
-    """The significant digits that show an interval's width to two digits, from 4 up to 17."""
-    if interval is None or not 0 < (width := interval[1] - interval[0]) < math.inf:
-        return 4
-    lost = math.floor(math.log10(max(map(abs, interval)))) - math.floor(math.log10(width))
-    return min(max(lost + 2, 4), 17)
-
-
-def _print(original: "ModelFile", found: "Fit") -> None:
-    lost = {path for group in found.unidentifiable for path in group}
-    rows: list[tuple[_output.Cell, ...]] = []
-    for path, value in found.parameters.items():
-        error, interval = found.standard_errors[path], found.intervals[path]
-        edge = f"at {found.at_bound[path]} bound" if path in found.at_bound else ""
-        digits = _digits(interval)
-        rows.append(
-            (
-                path,
-                original.value(path),
-                value if digits <= 6 else number(value, digits),
-                None if error is None else float(f"{error:.2g}"),
-                "-" if interval is None else " to ".join(number(end, digits) for end in interval),
-                "not determined" if path in lost else edge,
+def _where(texts: tuple[str, ...]) -> dict[str, list[str]]:
+    wanted: dict[str, list[str]] = {}
+    for text in texts:
+        # A value, such as a URL, is likelier than a header to hold an equals sign.
+        header, sign, value = text.partition("=")
+        if not (sign and header.strip()):
+            raise ModelError(
+                f"--where {text}: expected HEADER=VALUE, as in --where label=checkout."
             )
-        )
-    headers = ["parameter", "start", "fitted", "standard error", "95% interval", "remark"]
-    shown = len(headers) - (not any(row[-1] for row in rows))
-    _output.table(headers[:shown], [row[:shown] for row in rows])
-    _output.say()
-    _print_residuals(found)
-    message = found.message.replace("max_steps", "--max-steps")
-    freedom = plural(found.degrees_of_freedom, "degree of freedom", "degrees of freedom")
-    _output.remarks(
-        [
-            f"{'' if found.converged else 'Not converged. '}{message} The typical relative error "
-            f"is {found.value:.2%}, over {plural(found.measurements, 'measurement')} with "
-            f"{freedom}.",
-            *found.notes,
-            *approximation_notes(original.approximation, found.approximate_results),
-        ]
-    )
+        wanted.setdefault(header, []).append(value)
+    return wanted
 
 
-def _print_residuals(found: "Fit") -> None:
-    def worst(row: dict[str, Any]) -> float:
-        return max(map(abs, row["relative_error"].values()))
+def _draw(found: "Fit", reach: dict[str, Any], output: str) -> None:
+    from qjax import plot
 
-    title, rows = "How far the fitted model is above each measurement, in %", list(found.residuals)
-    if len(rows) > _MOST_LINES:
-        title += f", in the worst {_MOST_LINES} rows. --json has all {len(rows):,}."
-        rows = sorted(sorted(rows, key=worst)[-_MOST_LINES:], key=lambda row: row["row"])
-    settings = list(rows[0]["settings"])
-    results = list(dict.fromkeys(path for row in rows for path in row["relative_error"]))
-    cells = [
-        [
-            row["row"],
-            *row["settings"].values(),
-            *(_percent(row["relative_error"].get(path)) for path in results),
-        ]
-        for row in rows
-    ]
-    _output.table(["line", *settings, *results], cells, title)
-
-
-def _percent(error: float | None) -> float | None:
-    return None if error is None else round(100 * error, 2)
+    paths = dict.fromkeys(path for row in found.residuals for path in row["measured"])
+    panels = [functools.partial(plot.fit, found, path, reach=reach) for path in paths]
+    _destination.save_plot(output, panels[:_MOST_PANELS])

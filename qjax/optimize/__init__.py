@@ -2,7 +2,7 @@
 
 from qjax._descent import Result, Simplex, Terms, maximize, minimize
 from qjax.optimize._fit import fit
-from qjax.optimize._fit.result import Fit
+from qjax.optimize._fit.result import Fit, Forecast
 from qjax.optimize._one_more import Increment, one_more
 from qjax.optimize._optimum import Constraint, Optimum
 from qjax.optimize._run import run
@@ -14,6 +14,7 @@ from qjax.optimize._sweep.result import Sweep
 __all__ = [
     "Constraint",
     "Fit",
+    "Forecast",
     "Increment",
     "Optimum",
     "Result",

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from qjax import ModelError
 from qjax._core.errors import TooLargeError
-from qjax.optimize._fit import sheet as _csv
+from qjax.optimize._fit import tables
+from qjax.optimize._fit.tables import delimited
 
 PLAIN = "Users,Débit,Wait\n1,0.5,2.25\n1200,1033.5,\n"
 TABLE = {"Users": [1, 1200], "Débit": [0.5, 1033.5], "Wait": [2.25, None]}
@@ -27,7 +28,7 @@ def read(tmp_path_factory):
 
     def run(content):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return _csv.read(path)
+        return tables.read(path)
 
     return run
 
@@ -67,8 +68,8 @@ def test_every_layout_gives_the_same_table(read, text):
 def test_rows_know_their_lines_and_cells_their_percent_signs(read):
     sheet = read('sep=;\nTitle\n"a\nb";c\n\n1;50 %\n2;0,5\n')
     assert sheet.headers == ["a b", "c"]
-    assert [row.line for row in sheet.rows] == [6, 7]
-    assert sheet.column(1) == ([50, 0.5], [True, False])
+    assert sheet.lines.tolist() == [6, 7]
+    assert [part.tolist() for part in sheet.column(1)] == [[50, 0.5], [True, False]]
 
 
 def test_no_row_is_lost_to_a_repeated_header_or_a_row_of_dashes(read):
@@ -121,10 +122,11 @@ def test_a_refusal_names_the_place_and_the_cause(read, content, message):
         columns(read(content))
 
 
-def test_the_limit_on_rows_is_exact(read):
-    text = "a,b\n" + "1,2\n" * _csv.MAX_ROWS
-    assert len(read(text).rows) == _csv.MAX_ROWS
-    with pytest.raises(TooLargeError, match="10,000 rows"):
+def test_the_limit_on_rows_is_exact(read, monkeypatch):
+    monkeypatch.setattr(tables.sheet, "MAX_ROWS", 1000)
+    text = "a,b\n" + "1,2\n" * 1000
+    assert len(read(text).lines) == 1000
+    with pytest.raises(TooLargeError, match="1,000 rows"):
         read(text + "1,2\n")
 
 
@@ -139,7 +141,7 @@ def test_any_bytes_give_a_table_or_a_refusal(read, content):
         table = [sheet.column(k).values for k in range(len(sheet.headers))]
     except ModelError:
         return
-    assert {len(column) for column in table} == {len(sheet.rows)}
+    assert {len(column) for column in table} == {len(sheet.lines)}
 
 
 @settings(derandomize=True, database=None, deadline=None)
@@ -150,7 +152,7 @@ def test_any_bytes_give_a_table_or_a_refusal(read, content):
 def test_numbers_are_read_as_written_or_refused_as_ambiguous(rows, style):
     delimiter, mark = style
     lines = [delimiter.join(repr(x).replace(".", mark) for x in row) for row in rows]
-    sheet = _csv.parse("\n".join([f"a{delimiter}b", *lines]))
+    sheet = delimited.parse("\n".join([f"a{delimiter}b", *lines]))
     try:
         table = columns(sheet)
     except ModelError:

@@ -1,56 +1,46 @@
-"""From a table's columns to experiments: what each row set, and what it measured."""
+"""From a table to experiments: what each set, and what it measured."""
 
 import dataclasses
+import functools
 import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qjax._core import key_paths
-from qjax._core.errors import ModelError, naming
+from qjax._core.errors import ModelError, TooLargeError, naming
+from qjax._core.wording import plural
 from qjax._text.values import Fault, number, shown
 from qjax.files import ModelFile
-from qjax.optimize._fit import sheet
+from qjax.optimize._fit import pooling, tables
+from qjax.optimize._fit.columns import Columns, Use, named
+from qjax.optimize._fit.tables.headers import tidy
+from qjax.optimize._fit.tables.load_testers import Layout, Samples, layout_of
+from qjax.optimize._fit.tables.numerals import numeral
+from qjax.optimize._fit.tables.sheet import Cells, Sheet
 
-# Columns of a sweep that are not measurements: its words, and the solvers' own records.
-_WORDS = ("status", "method", "converged")
-_RECORDS = ("log_g", "cut", "terms", "error", "cost_error", "conservation_residual")
-_SHARES = ("utilization", "class_utilization", "blocking")
+MAX_EXPERIMENTS = 10_000
+
+_SHARES = ("utilization", "class_utilization", "blocking", "service_level", "abandonment")
 # Noise may take a measured share past 1, but not this far.
 _LARGEST_SHARE = 1.5
-
-_UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[([^][]*)\]|(%))")
-_FACTOR = re.compile(r"(.+?)\s*([*/])\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)")
-_OTHER_TIME = re.compile(
-    r"(?<![^\W_])([mµμun]s(ecs?)?|(milli|micro|nano)(s|sec\w*)|minutes?|hours?|hrs?|days?|[rt]pm)"
-    r"(?![^\W_])|(/|per )(min|m|h|d)\b|[(\[](min|h|d)[)\]]",
-    re.I,
-)
-# How each of those units is spelt, its name, and the factors to seconds of a time and of a rate.
-_TIMES = (
-    ("ms|milli", "millisecond", "/1000", "*1000"),
-    ("[µμu]s|micro", "microsecond", "/1e6", "*1e6"),
-    ("n", "nanosecond", "/1e9", "*1e9"),
-    ("m|[rt]pm", "minute", "*60", "/60"),
-    ("h", "hour", "*3600", "/3600"),
-    ("d", "day", "*86400", "/86400"),
-)
-_PERCENT = re.compile(r"%|(?<![^\W_])(percent|pct)(?![^\W_])", re.I)
+# A label that states a load, as in "50 users" or "threads-50".
+_LOAD = re.compile(r"(?i)(\d+)[ _-]*(?:users?|threads?|vus?)|(?:users?|threads?|vus?)[ _=:-]*(\d+)")
 
 
 @dataclasses.dataclass(frozen=True)
 class Experiments:
-    """The rows that hold a measurement.
+    """The distinct settings that have a measurement. Rows that share one are pooled.
 
     Attributes:
         source: the table's name in messages.
-        word, rows: "Line" and each row's line in a file, or "Row" and its position from 1.
-        settings: each row's value of the parameters and counts that the table sets, by path.
-        paths, measured: the results that the table measures, and (rows, paths) with NaN for none.
+        word, rows: "Line" and the first line of each in a file, or "Row" and its position from 1.
+        settings: the value in each of the parameters and counts that the table sets, by path.
+        paths, pooled: the results that the table measures, and those columns.
     """
 
     source: str
@@ -58,38 +48,69 @@ class Experiments:
     rows: list[int]
     settings: dict[str, np.ndarray]
     paths: list[str]
-    measured: np.ndarray
+    pooled: list[pooling.Pooled]
     notes: list[str]
 
+    def table(self, field: str) -> np.ndarray:
+        """(experiments, paths): one attribute of each pooled column."""
+        return np.column_stack([getattr(column, field) for column in self.pooled])
+
+    @functools.cached_property
+    def measured(self) -> np.ndarray:
+        """(experiments, paths), with NaN where nothing was measured."""
+        return self.table("value")
+
+    @property
+    def load(self) -> str | None:
+        """The setting with the most values, if any has more than one."""
+        values = {path: len(np.unique(x[np.isfinite(x)])) for path, x in self.settings.items()}
+        return max(
+            (path for path in values if values[path] > 1), key=values.__getitem__, default=None
+        )
+
     def place(self, row: int) -> str:
-        """How a message starts that concerns one row."""
+        """How a message starts that concerns one experiment."""
         return f"{self.source}: {self.word} {self.rows[row]}"
 
 
 def experiments(
-    model_file: ModelFile, data: Any, columns: Mapping[str, str | None], decimal: str | None
+    model_file: ModelFile,
+    data: Any,
+    columns: Mapping[str, str | None],
+    decimal: str | None,
+    where: Mapping[str, Any] | None = None,
 ) -> Experiments:
-    """Read a CSV file, or a mapping from headers to columns."""
-    is_file = isinstance(data, str | os.PathLike)
-    source, word = (os.fspath(data), "Line") if is_file else ("data", "Row")
+    """Read a file, or a mapping from headers to columns."""
+    is_file, where = isinstance(data, str | os.PathLike), where or {}
+    source = os.fspath(data) if is_file else "data"
+
+    def plan(headers: list[str]) -> tuple[Layout, Columns, dict[int, Any]]:
+        layout = layout_of(headers)
+        added = [
+            name for name in layout.derived if name.casefold() not in map(str.casefold, headers)
+        ]
+        picked = {k: values for name, values in where.items() for k in named(headers, name)}
+        return layout, Columns(model_file, headers + added, columns, layout, picked), picked
+
+    def wanted(headers: list[str]) -> set[int]:
+        layout, used, picked = plan(headers)
+        return {0, *layout.columns, *picked, *(k for k in used.uses if k < len(headers))}
+
     with naming(source):
-        if is_file:
-            saved = sheet.read(Path(source))
-            headers, rows = saved.headers, [row.line for row in saved.rows]
-            table = _Table(model_file, word, rows, lambda k: saved.column(k, decimal))
-        else:
-            headers, given = _mapping(data)
-            rows = list(range(1, len(given[0]) + 1))
-            table = _Table(model_file, word, rows, lambda k: _numbers(headers[k], given[k]))
-        targets = _targets(headers, columns)
-        for index, header in enumerate(headers):
-            table.add(index, header, targets.get(index, header), mapped=index in targets)
-        return table.finish(source)
+        sheet = tables.read(Path(source), wanted) if is_file else _mapping(data)
+        layout, used, picked = plan(sheet.headers)
+        for k, values in picked.items():
+            sheet = sheet.take(_matching(sheet, k, values))
+        reader = _Reader(model_file, layout.experiments(sheet, picked), layout, decimal)
+        found = reader.experiments(source, used.uses)
+    return dataclasses.replace(
+        found, notes=[*sheet.notes, *used.notes, *layout.notes, *found.notes]
+    )
 
 
-def _mapping(data: Any) -> tuple[list[str], list[list[Any]]]:
+def _mapping(data: Any) -> Sheet:
     try:
-        pairs = [(sheet.tidy(str(header)), list(column)) for header, column in data.items()]
+        pairs = [(tidy(str(header)), list(column)) for header, column in data.items()]
     except (AttributeError, TypeError):
         raise ModelError(
             "This is not a table. Give the name of a CSV file, or a mapping from each header to "
@@ -101,135 +122,150 @@ def _mapping(data: Any) -> tuple[list[str], list[list[Any]]]:
             f"The columns have lengths {lengths}. Give columns of one length, with None for a "
             "missing measurement."
         )
-    return [header for header, _ in pairs], [column for _, column in pairs]
+
+    def cells(column: list[Any]) -> Cells:
+        known: dict[str, int] = {}
+        codes = [known.setdefault(_text(cell), len(known)) for cell in column]
+        return Cells(list(known), np.array(codes, int))
+
+    headers, lines = [header for header, _ in pairs], np.arange(1, lengths[0] + 1)
+    return Sheet(headers, lines, {k: cells(pair[1]) for k, pair in enumerate(pairs)}, None, "Row")
 
 
-def _numbers(header: str, cells: list[Any]) -> sheet.Column:
-    values = []
-    for row, cell in enumerate(cells, 1):
-        try:
-            values.append(math.nan if cell is None else number(cell))
-        except Fault as fault:
-            raise ModelError(f"Row {row}, column {header!r} {fault}") from None
-    return sheet.Column(values, [False] * len(values))
+def _text(cell: Any) -> str:
+    try:
+        return "" if cell is None else repr(number(cell)).replace("-inf", "-1e999")
+    except Fault:
+        return str(cell).strip()
 
 
-def _targets(headers: list[str], columns: Mapping[str, str | None]) -> dict[int, str | None]:
-    """What the user said of each column. A header may be named in any case, without its unit."""
-    targets: dict[int, str | None] = {}
-    folded = [header.casefold() for header in headers]
-    bare = [match[1] if (match := _UNIT.fullmatch(name)) else name for name in folded]
-    for name, target in columns.items():
-        wanted = sheet.tidy(str(name))
-        found = (
-            [k for k, header in enumerate(headers) if header == wanted]
-            or [k for k, header in enumerate(folded) if header == wanted.casefold()]
-            or [k for k, header in enumerate(bare) if header == wanted.casefold()]
+def _matching(sheet: Sheet, index: int, given: Any) -> np.ndarray:
+    """The rows whose cell is one of these values, as text in any letter case or as a number."""
+    values = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    texts = [tidy(str(value)).casefold() for value in values]
+    numbers = {numeral(text).readings.get(".") for text in texts} - {None}
+
+    def matches(cell: str) -> bool:
+        readings = numeral(cell).readings if numbers else {}
+        return tidy(cell).casefold() in texts or readings.get(".", readings.get(",")) in numbers
+
+    if not (rows := sheet.cells[index].where(matches)).any():
+        there = sheet.cells[index].texts
+        raise ModelError(
+            f"No row has {' or '.join(map(shown, map(str, values)))} in column "
+            f"{sheet.headers[index]!r}. It has {', '.join(map(shown, there[:12]))}"
+            f"{', ...' if len(there) > 12 else '.'}"
         )
-        if not found:
-            listed = ", ".join(map(shown, headers[:12])) + ", ..." * (len(headers) > 12)
-            raise ModelError(f"There is no column {wanted!r}. Name one of {listed}.")
-        targets |= dict.fromkeys(found, target)
-    return targets
+    return rows
 
 
-def _conversion(time: re.Match[str], names: Sequence[str]) -> tuple[str, str]:
-    """The factor to seconds from the unit that a header names, and that change in words."""
-    word = re.sub(r"^per |\W", "", time[0], flags=re.I)
-    unit, of_time, of_rate = next(row[1:] for row in _TIMES if re.match(row[0], word, re.I))
-    per = re.search(rf"(/|per)[ _-]*{word}$|[rt]pm$", time.string[: time.end()], re.I)
-    if per or any(re.search("throughput|rate$", name) for name in names[2:]):
-        return of_rate, f"per {unit} to per second"
-    return of_time, f"{unit}s to seconds"
-
-
-class _Table:
-    """Collects the columns by path, in the model's units."""
+class _Reader:
+    """Reads the chosen rows, checks them, and pools them."""
 
     def __init__(
-        self, model_file: ModelFile, word: str, rows: list[int], read: Callable[[int], sheet.Column]
+        self, model_file: ModelFile, sheet: Sheet, layout: Layout, decimal: str | None
     ) -> None:
-        self._file, self._word, self._rows, self._read = model_file, word, rows, read
-        self._results = set(model_file.result_paths)
-        self._known = dict.fromkeys([*model_file.result_paths, *model_file.input_paths])
-        self._columns: dict[str, np.ndarray] = {}
-        self._headers: dict[str, str] = {}
+        self._file, self._sheet, self._layout, self._decimal = model_file, sheet, layout, decimal
         self._notes: list[str] = []
 
     def _cell(self, wrong: np.ndarray, header: str) -> str:
-        return f"{self._word} {self._rows[wrong.argmax()]}, column {header!r}"
+        return f"{self._sheet.word} {self._sheet.lines[wrong.argmax()]}, column {header!r}"
 
-    def add(self, index: int, header: str, target: str | None, mapped: bool) -> None:
-        if target is None or (not mapped and header.casefold() in _WORDS):
-            return
-        factor, label = None, header
-        if not mapped:
-            unit = _UNIT.fullmatch(header)
-            target = unit[1] if unit else header
-            label = header[len(target) :]
-        elif scaled := _FACTOR.fullmatch(str(target).strip()):
-            target, factor = scaled[1], float(scaled[3])
-            if not 0 < factor < math.inf:
-                raise ModelError(
-                    f"The factor of column {header!r} is {factor:g}. Give one above 0."
-                )
-            factor = factor if scaled[2] == "*" else 1 / factor
-        try:
-            path = key_paths.find(target, self._known, "a parameter or a result", self._file.hint)
-        except ModelError as error:
-            raise self._unknown(header, str(error), mapped) from None
-        names = key_paths.split(path)
-        if path in self._results and names[-1] in _RECORDS and len(names) in (1, 3):
-            return
-        if path in self._columns:
-            raise ModelError(
-                f"Columns {self._headers[path]!r} and {header!r} are both {path}. Remove one, or "
-                "put repeated measurements in rows of their own."
+    def _setting(self, index: int, use: Use) -> np.ndarray:
+        sheet = self._sheet
+        if index >= len(sheet.headers):
+            raise ModelError(f"Column {use.header!r} is a measurement. Map it to a result.")
+        texts, codes = sheet.cells[index]
+        loads = [_LOAD.search(text) for text in texts[:MAX_EXPERIMENTS]]
+        if all(loads) and len(loads) == len(texts):
+            cells = Cells([load[1] or load[2] for load in loads if load], codes)
+            sheet = dataclasses.replace(sheet, cells=sheet.cells | {index: cells})
+        return use.scaled(sheet.column(index, self._decimal), self._cell)
+
+    def _samples(self, index: int, use: Use) -> Samples:
+        sheet = self._sheet
+        if index >= len(sheet.headers):
+            derived = self._layout.derive(sheet, use.header)
+            return derived._replace(amount=derived.amount * (use.factor or 1.0))
+        values = use.scaled(sheet.column(index, self._decimal), self._cell)
+        self._check_measurement(use, values)
+        return self._layout.samples(sheet, use.header, values)
+
+    def experiments(self, source: str, uses: dict[int, Use]) -> Experiments:
+        results = {k: use for k, use in uses.items() if use.path in self._file.result_paths}
+        settings = {use: self._setting(k, use) for k, use in uses.items() if k not in results}
+        samples = {use: self._samples(k, use) for k, use in results.items()}
+        users = [x for use, x in settings.items() if use.path.endswith("population")]
+        idle = np.all([x == 0 for x in users], 0) & self._all_users_are_set(len(users))
+        if np.any(idle):
+            self._notes.append(f"Rows with no users are skipped: {idle.sum():,}.")
+        used = np.any(
+            [
+                np.zeros(len(self._sheet.lines)),
+                *(s.count + abs(s.amount) for s in samples.values()),
+            ],
+            0,
+        )
+        used &= ~idle & self._layout.settled(self._sheet) if used.any() else False
+        for use, values in settings.items():
+            self._check_setting(use, values, used)
+        first, group = pooling.groups([x[used] for x in settings.values()], int(used.sum()))
+        if len(first) > MAX_EXPERIMENTS:
+            raise TooLargeError(
+                f"The table has {len(first):,} different settings, and the limit is "
+                f"{MAX_EXPERIMENTS:,}. Round the columns that set up the experiments."
             )
-        if factor is None and (time := _OTHER_TIME.search(label)):
-            scale, change = _conversion(time, names)
-            raise ModelError(
-                f"Column {header!r} names a unit of time, and a model file has none. Give the "
-                f'factor to the model\'s unit, as in --column "{header}={path}{scale}" from '
-                f"{change}, or *1 if the units agree."
+        pooled = []
+        for use, (amount, count, raw) in samples.items():
+            level = use.level if raw else None
+            pooled.append(
+                pooling.pool(Samples(amount[used], count[used]), group, len(first), level)
             )
-        self._headers[path] = header
-        self._columns[path] = self._scaled(self._read(index), header, label, factor)
-        unit = _UNIT.fullmatch(header)
-        if factor is None and unit and not _PERCENT.search(label):
-            self._notes.append(f"Column {header!r} is taken to be in the model's own units.")
-
-    def _unknown(self, header: str, refusal: str, mapped: bool) -> ModelError:
-        """Where no path is near, a few of each sort help more than the first dozen results."""
-        cause, listing, _ = refusal.partition("Use one of:")
-        if listing:
-            sorts = self._file.counts, self._file.parameters, self._file.result_paths
-            cause += f"Paths look like {', '.join(p for sort in sorts for p in list(sort)[:2])}."
-        other = f' Map it with --column "{header}=PATH", or skip it with --ignore "{header}".'
-        return ModelError(f"Column {header!r}: {cause}{'' if mapped else other}")
-
-    def _scaled(
-        self, column: sheet.Column, header: str, label: str, factor: float | None
-    ) -> np.ndarray:
-        values, percent = np.array(column.values, float), np.array(column.percent, bool)
-        if factor is not None:
-            if percent.any():
-                raise ModelError(
-                    f"{self._cell(percent, header)} has a percent sign, and the column has a "
-                    "factor too. Leave out the factor."
-                )
-            with np.errstate(over="ignore"):
-                return values * factor
-        if _PERCENT.search(label):
-            return values / 100
-        if percent.any() and (bare := ~percent & (np.abs(values) > 0)).any():
+            if zeros := int(
+                (np.isnan(pooled[-1].value) & (np.bincount(group, count[used]) > 0)).sum()
+            ):
+                cause = "Measurements of 0 have no relative error"
+                cause = "A percentile needs more requests than some loads have" if level else cause
+                self._notes.append(f"{cause}. Left out: {zeros}.")
+        kept = np.any([np.zeros(len(first)), *(column.rows for column in pooled)], 0)
+        if not kept.any():
             raise ModelError(
-                f"{self._cell(bare, header)}: {values[bare][0]:g} has no percent sign, but other "
-                "cells of the column do, so it may be a share or a percentage. Add the sign."
+                "The table holds no measurement. Give a column of numbers other than 0 for a "
+                f"result, such as {self._file.result_paths[0]}."
             )
-        return np.where(percent, values / 100, values)
+        self._note_pooling(group, used, len(first))
+        rows = np.flatnonzero(used)[first[kept]]
+        return Experiments(
+            source,
+            self._sheet.word,
+            self._sheet.lines[rows].tolist(),
+            {use.path: values[rows] for use, values in settings.items()},
+            [use.path for use in samples],
+            [pooling.Pooled(*(part[kept] for part in column)) for column in pooled],
+            self._notes,
+        )
 
-    def _check_setting(self, path: str, values: np.ndarray, used: np.ndarray) -> None:
+    def _all_users_are_set(self, columns: int) -> np.bool_:
+        """Whether a model is empty where this many columns of populations are all 0."""
+        paths = self._file.input_paths
+        loads = sum(path.endswith(("population", ".arrival_rate")) for path in paths)
+        return np.bool_(columns > 0 and columns >= loads)
+
+    def _note_pooling(self, group: np.ndarray, used: np.ndarray, size: int) -> None:
+        if size < len(group):
+            self._notes.append(
+                f"Rows with the same settings are pooled: {len(group):,} rows give "
+                f"{plural(size, 'experiment')}."
+            )
+        kinds = self._layout.kinds(self._sheet)
+        if kinds is not None and len(pooling.groups([group, kinds[used]], len(group))[0]) > size:
+            self._notes.append(
+                "Some of those rows are about different requests, whose throughputs should add up. "
+                f"Pick one kind, or the row of totals, with --where {self._layout.names.title()}=..."
+            )
+
+    def _check_setting(self, use: Use, values: np.ndarray, used: np.ndarray) -> None:
+        header, path = use.header, use.path
         low, high = self._file.domain(path)
         whole = self._file.is_count(path)
         valid = (low <= values) & (values <= high)
@@ -238,48 +274,21 @@ class _Table:
             value = values[wrong][0]
             wanted = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
             raise ModelError(
-                f"{self._cell(wrong, self._headers[path])} is "
+                f"{self._cell(wrong, header)} is "
                 f"{'empty' if math.isnan(value) else f'{value:g}'}, but it sets up the row's "
                 f"experiment. Give a {'whole ' * whole}number {wanted}, or remove the row."
             )
 
-    def _check_measurement(self, path: str, values: np.ndarray) -> None:
-        header, names = self._headers[path], key_paths.split(path)
+    def _check_measurement(self, use: Use, values: np.ndarray) -> None:
+        header, path, names = use.header, use.path, key_paths.split(use.path)
         if (wrong := np.isinf(values)).any():
             raise ModelError(f"{self._cell(wrong, header)} is infinite. Leave the cell empty.")
         # The utilization of a delay station is its number of customers.
         servers = key_paths.join(*names[:2], "servers")
-        delay = servers in self._known and self._file.value(servers) == math.inf
+        delay = servers in self._file.input_paths and self._file.value(servers) == math.inf
         is_share = len(names) > 2 and names[2] in _SHARES and not delay
         if is_share and (wrong := values > _LARGEST_SHARE).any():
             raise ModelError(
                 f"{self._cell(wrong, header)} is {values[wrong][0]:g}, but {path} is a share of "
                 f'at most 1. If these are percentages, give --column "{header}={path}/100".'
             )
-
-    def finish(self, source: str) -> Experiments:
-        paths = [path for path in self._columns if path in self._results]
-        for path in paths:
-            self._check_measurement(path, self._columns[path])
-        measured = np.array([self._columns[p] for p in paths]).reshape(-1, len(self._rows) or 1).T
-        if zeros := int((measured == 0).sum()):
-            self._notes.append(f"Measurements of 0 have no relative error. Left out: {zeros}.")
-        measured[measured == 0] = np.nan
-        used = ~np.isnan(measured).all(1)
-        if not used.any():
-            raise ModelError(
-                "The table holds no measurement. Give a column of numbers other than 0 for a "
-                f"result, such as {self._file.result_paths[0]}."
-            )
-        settings = {p: values for p, values in self._columns.items() if p not in self._results}
-        for path, values in settings.items():
-            self._check_setting(path, values, used)
-        return Experiments(
-            source,
-            self._word,
-            [row for row, kept in zip(self._rows, used, strict=True) if kept],
-            {path: values[used] for path, values in settings.items()},
-            paths,
-            measured[used],
-            self._notes,
-        )

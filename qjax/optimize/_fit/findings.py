@@ -22,9 +22,9 @@ def reliability(
     space: Space,
     squares: LeastSquares,
     data: Experiments,
+    errors: uncertainty.Errors,
 ) -> dict[str, Any]:
     """The fields of `Fit` that say how far to trust it."""
-    errors = uncertainty.estimate(best, space, np.nonzero(~np.isnan(data.measured))[1])
     alternatives = uncertainty.alternatives(best, ends, errors, space, squares)
     groups = uncertainty.merged([*errors.flat, *map(list, alternatives)])
     margin, held = errors.margin.copy(), space.active_bounds(best.x)
@@ -100,6 +100,7 @@ def residuals_of(
     settings = {path: float(values[row]) for path, values in data.settings.items()}
     return {
         "row": data.rows[row],
+        "rows": int(max(column.rows[row] for column in data.pooled)),
         "settings": {
             path: int(x) if model_file.is_count(path) and math.isfinite(x) else x
             for path, x in settings.items()

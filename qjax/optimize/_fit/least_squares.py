@@ -12,6 +12,7 @@ from qjax._descent.domain import Domain
 from qjax._descent.driver import optimize
 from qjax._descent.layout import Layout
 from qjax._descent.problem import Point, Problem
+from qjax.optimize._fit.experiments import Experiments
 from qjax.optimize._fit.prediction import Predictor
 
 TOLERANCE = 1e-6
@@ -29,7 +30,7 @@ def has_effect(singular: np.ndarray) -> np.ndarray:
 
 
 class Residuals(NamedTuple):
-    """log(model/measured) of each measurement at x, and its Jacobian."""
+    """log(model/measured) of each measurement at x, times its weight, and the Jacobian of that."""
 
     x: np.ndarray
     values: np.ndarray
@@ -104,19 +105,23 @@ class _KnownMinimumError(Exception):
 class LeastSquares(Problem):
     """The mean square of the residuals. Its gradient comes from the predictor's programs."""
 
-    def __init__(self, predictor: Predictor, measured: np.ndarray, space: Space) -> None:
+    def __init__(self, predictor: Predictor, data: Experiments, space: Space) -> None:
         super().__init__(Layout(space.start), predictor, None, None, sign=1.0, jit=False)
         self._predictor, self._space = predictor, space
         self._minima: list[Residuals] = []
-        self._present = ~np.isnan(measured)
-        self._measured = measured[self._present]
+        self._present = ~np.isnan(data.measured)
+        self._measured, self._weights = (
+            data.measured[self._present],
+            data.table("weight")[self._present],
+        )
 
     def residuals(self, x: np.ndarray) -> Residuals | None:
         """None where some row's model is unstable, or a ratio is not positive."""
         values, jacobian, *_ = self._predictor(x)
         values, jacobian = values[self._present], jacobian[self._present]
         with np.errstate(all="ignore"):
-            found = Residuals(x, np.log(values / self._measured), jacobian / values[:, None])
+            logs, slopes = np.log(values / self._measured), jacobian / values[:, None]
+            found = Residuals(x, self._weights * logs, self._weights[:, None] * slopes)
         finite = np.isfinite(found.values).all() and np.isfinite(found.jacobian).all()
         return found if finite else None
 

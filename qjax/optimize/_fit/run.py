@@ -14,12 +14,13 @@ from qjax._descent import NoStartError, Result
 from qjax._text.values import number
 from qjax.files import ModelFile
 from qjax.optimize import _goal
-from qjax.optimize._fit import findings
+from qjax.optimize._fit import findings, trend, uncertainty
 from qjax.optimize._fit.experiments import Experiments, experiments
+from qjax.optimize._fit.forecast import Forecaster
 from qjax.optimize._fit.least_squares import EXACT, LeastSquares, Residuals, Space
-from qjax.optimize._fit.numerals import MARKS
 from qjax.optimize._fit.prediction import Predictor, stable
 from qjax.optimize._fit.result import Fit
+from qjax.optimize._fit.tables.numerals import MARKS
 
 _MESSAGES = {
     "converged": "Converged.",
@@ -39,6 +40,7 @@ def run(
     starts: int | None,
     max_steps: int,
     progress: Callable[[str], Any],
+    where: Mapping[str, Any] | None,
 ) -> Fit:
     """The body of `fit`."""
     if not isinstance(model_file, ModelFile):
@@ -48,7 +50,7 @@ def run(
     with naming(model_file.source):
         paths, space = _space(model_file, vary)
     starts = 2 * len(paths) + 3 if starts is None else validate.count("starts", starts, 1)
-    data = experiments(model_file, table, columns, decimal)
+    data = experiments(model_file, table, columns, decimal, where)
     for path in paths:
         if path in data.settings:
             raise ModelError(
@@ -57,7 +59,7 @@ def run(
             )
     predictor = Predictor(model_file, paths, data, starts)
     predictor.compile(space.start, progress)
-    squares = LeastSquares(predictor, data.measured, space)
+    squares = LeastSquares(predictor, data, space)
     ends = _search(squares, space, starts, max_steps, progress)
     if not ends:
         raise _nowhere_to_start(predictor, data, np.clip(space.start, space.low, space.high))
@@ -70,14 +72,16 @@ def run(
     if status == "converged" and not accurate:
         status = "inaccurate"
     parameters = dict(zip(paths, best.x.tolist(), strict=True))
-    fields = findings.reliability(paths, best, [end for end, _ in ends], space, squares, data)
+    errors = uncertainty.estimate(best, space, data)
+    minima = [end for end, _ in ends]
+    fields = findings.reliability(paths, best, minima, space, squares, data, errors)
     fitted_file, notes = _fitted_file(model_file, parameters, predictor, data)
-    fields["notes"] += tuple(notes)
+    fields["notes"] += (*trend.notes(model_file, paths, data, fitted), *notes)
     return Fit(
         **fields,
         parameters=parameters,
         converged=status == "converged",
-        measurements=len(best.values),
+        measurements=int(data.table("rows").sum()),
         residuals=tuple(
             findings.residuals_of(model_file, data, fitted, k) for k in range(len(data.rows))
         ),
@@ -86,6 +90,7 @@ def run(
         steps=result.steps,
         model_file=fitted_file,
         approximate_results=tuple(itertools.compress(data.paths, inexact)),
+        _forecaster=Forecaster(fitted_file, parameters, data, errors),
     )
 
 

@@ -34,6 +34,8 @@ def is_missing(cell: str) -> bool:
 
 def numeral(cell: str) -> Numeral:
     """The ways to read a cell. There are none if it is not a number."""
+    if cell.isascii() and cell.isdigit() and len(cell) <= _LONGEST:
+        return Numeral(dict.fromkeys(_PATTERNS, float(cell)), False)
     text = " ".join(cell.translate(_PLAIN).lower().split()).removeprefix("'")
     percent = text.endswith("%")
     text = text.removesuffix("%").rstrip()
