@@ -116,9 +116,18 @@ def _send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def _end_with_parent() -> None:
+def _reply(replies: IO[bytes], message: Any) -> None:
+    try:
+        _send(replies, message)
+    except OSError:
+        # The parent has gone. That is EPIPE, or on Windows EINVAL.
+        os._exit(1)
+
+
+def _end_with_parent(orders: IO[bytes]) -> None:
     # The parent's end of the pipe closes however it dies.
-    os.read(sys.stdin.fileno(), 1)
+    with contextlib.suppress(OSError):
+        os.read(orders.fileno(), 1)
     os._exit(1)
 
 
@@ -126,19 +135,24 @@ def serve() -> None:
     """The life of a worker: read one job, and send back outcomes, warnings and refusals."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    # On Windows, loading SciPy's libraries hangs while a thread waits on the standard input. So the
+    # orders move to a descriptor of their own.
+    orders = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
     # Tracing makes many lasting objects, which the collector would go through again and again.
     gc.freeze()
     gc.set_threshold(10_000)
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        settings, verdict, ids = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=_end_with_parent, daemon=True).start()
+    with contextlib.suppress(EOFError):
+        settings, verdict, ids = pickle.load(orders)
+        threading.Thread(target=_end_with_parent, args=(orders,), daemon=True).start()
         for name, value in settings.items():
             jax.config.update(name, value)
-        warnings.showwarning = lambda message, *_, **__: _send(replies, message)
+        warnings.showwarning = lambda message, *_, **__: _reply(replies, message)
         try:
             for name in ids:
-                _send(replies, verdict(name))
+                _reply(replies, verdict(name))
         except ModelError as error:
-            _send(replies, error)
+            _reply(replies, error)
     # Nothing is left to save, and taking JAX apart is slow.
     os._exit(0)

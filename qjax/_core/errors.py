@@ -2,7 +2,10 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Iterator
+
+_MOST_COMPARED = 20_000
 
 
 class ModelError(ValueError):
@@ -38,15 +41,44 @@ class UnstableError(ModelError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else the first few."""
-    options = list(known)
-    folded = {option.casefold(): option for option in options}
-    nearest = difflib.get_close_matches(word.casefold(), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]}?"
-    if not options:
+    """A sentence that offers the known word that `word` misspells, or else a few of its like."""
+    options, wanted = list(known), word.casefold()
+    parent = wanted.rpartition(".")[0] + "."
+    siblings = [option for option in options if option.casefold().startswith(parent)]
+    folded = {option.casefold(): option for option in (*siblings, *options[:_MOST_COMPARED])}
+    for near in difflib.get_close_matches(wanted, folded, n=10):
+        if _misspells(wanted, near):
+            return f"Did you mean {folded[near]}?"
+    if not (options := siblings or options):
         return "Remove it."
     return f"Use one of: {', '.join(options[:12])}{', ...' if len(options) > 12 else '.'}"
+
+
+def _misspells(typed: str, known: str) -> bool:
+    """Whether the last names differ only by slips, or by parts left out at the end.
+
+    Likeness of the whole is not enough: `service_rate` is much like `service_time`, which is its
+    inverse, and `p95` like `p99`. So each word of the name must be like its counterpart.
+    """
+    last = typed.rpartition(".")[2]
+    # A path may stop short, as `stations.db.queue_length` does of the class.
+    names = known.split(".")[typed.count(".") :] or [known.rpartition(".")[2]]
+    return any(_alike(last, name) for name in names)
+
+
+def _alike(typed: str, known: str) -> bool:
+    given, own = (re.findall(r"[^\W_]+", name) or [name] for name in (typed, known))
+    if re.fullmatch(r"p[\d_]+", known):
+        return typed == known
+    if len(given) != len(own) and _likeness("".join(given), "".join(own)) >= 0.9:
+        return True
+    return len(given) <= len(own) and all(
+        _likeness(a, b) >= 0.65 or b.startswith(a) for a, b in zip(given, own, strict=False)
+    )
+
+
+def _likeness(a: str, b: str) -> float:
+    return difflib.SequenceMatcher(None, a, b).ratio()
 
 
 @contextlib.contextmanager

@@ -4,10 +4,11 @@ import contextlib
 import functools
 import os
 from decimal import Decimal
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from qjax._core import machine
 from qjax._core.errors import ModelError, TooLargeError
+from qjax._core.wording import figure
 
 _GIB = 2**30
 # Arithmetic steps: several minutes of one core.
@@ -28,31 +29,20 @@ class Cost(NamedTuple):
     work: int = 0
 
 
-@functools.cache
-def _machine_memory() -> int:
-    total = 16 * _GIB
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for quota in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            total = min(total, int(Path(quota).read_text()))
-    return total
-
-
 def memory_limit() -> int:
-    """Bytes that one computation may use: `QJAX_MEMORY_GB`, or half of the machine's."""
+    """Bytes that one computation may use: `QJAX_MEMORY_GB`, or half of what the process may."""
     setting = os.environ.get("QJAX_MEMORY_GB")
     if not setting:
-        return _machine_memory() // 2
+        return machine.memory() // 2
     with contextlib.suppress(ValueError, OverflowError):
         if float(setting) > 0:
             return int(float(setting) * _GIB)
     raise ModelError(f"QJAX_MEMORY_GB is {setting!r}. Give a number of gigabytes, or unset it.")
 
 
-def figure(number: int) -> str:
-    """A count for a message, however large."""
-    return f"{number:,}" if number < 10**12 else f"{Decimal(number):.2e}"
+def _gigabytes(size: int) -> str:
+    amount = Decimal(size) / _GIB
+    return f"{figure(round(amount)) if amount >= 100 else f'{float(amount):.3g}'} GB"
 
 
 def fits(numbers: int, work: int = 0) -> bool:
@@ -62,7 +52,7 @@ def fits(numbers: int, work: int = 0) -> bool:
 
 def _work_limit() -> int:
     # Whoever grants more memory than the default is prepared to wait longer too.
-    return _WORK_LIMIT * max(1, 2 * memory_limit() // _machine_memory())
+    return _WORK_LIMIT * max(1, 2 * memory_limit() // machine.memory())
 
 
 def require_room(size: str, remedy: str, numbers: int, work: int = 0) -> None:
@@ -70,8 +60,8 @@ def require_room(size: str, remedy: str, numbers: int, work: int = 0) -> None:
     if fits(numbers, work):
         return
     if not fits(numbers):
-        needed = Decimal(8 * numbers) / _GIB
-        cost = f"about {needed:.3g} GB of memory, and the limit is {memory_limit() / _GIB:.3g} GB"
+        needed, limit = _gigabytes(8 * numbers), _gigabytes(memory_limit())
+        cost = f"about {needed} of memory, and the limit is {limit}"
         remedy += " QJAX_MEMORY_GB sets the limit."
     else:
         cost = f"about {Decimal(work):.1e} steps, and the limit is {_work_limit():.0e}"

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 NOT_CONVERGED = "The model's solver did not converge, so these numbers cannot be trusted."
@@ -51,9 +52,14 @@ def error_size(error: float | None) -> str:
     return number(None) if error is None else f"{error:.1e}" if error else "0"
 
 
+def figure(number: int) -> str:
+    """A count for a message, however large."""
+    return f"{number:,}" if number < 10**12 else f"{Decimal(number):.2e}"
+
+
 def plural(count: int, one: str, many: str | None = None) -> str:
     """A count with its noun."""
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
+    return f"{figure(count)} {one if count == 1 else many or one + 's'}"
 
 
 def printable(text: str, encoding: str) -> str:

@@ -14,13 +14,13 @@ class _Search(NamedTuple):
 
 
 def reachable(moves: Values, seeds: Values) -> Values:
-    """The states (S,) that the seeds lead to, where `moves[a, b]` says that a leads to b.
+    """The states (..., S) that the seeds lead to, where `moves[..., a, b]` says that a leads to b.
 
     The search is breadth first, and takes S² steps for each move along the longest way.
     """
 
     def grow(search: _Search) -> _Search:
-        return _Search(search.reached | (search.reached[:, None] & moves).any(0), search.reached)
+        return _Search(search.reached | (search.reached[..., None] & moves).any(-2), search.reached)
 
     def growing(search: _Search) -> Values:
         return (search.reached != search.before).any()

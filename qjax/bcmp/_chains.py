@@ -15,7 +15,7 @@ import numpy as np
 from qjax._core.arrays import Values, constant, namespace
 from qjax.bcmp._fields import NetworkFields
 
-TOO_LARGE = (
+APPROXIMATE = (
     "Merge classes that behave alike, or approximate the means: give method='linearizer' or "
     "'schweitzer' to solve, or --method to the command."
 )
@@ -124,6 +124,19 @@ def closed_classes(net: NetworkFields) -> np.ndarray:
 def most_customers(net: NetworkFields) -> float:
     """The most customers that the network can hold."""
     return sum(math.inf if chain.bound is None else chain.bound for chain in chains_of(net))
+
+
+def remedy(net: NetworkFields) -> str:
+    """The way out of a network that is too large. The approximations take no rate by state."""
+    limits = [r for r, limit in enumerate(net.limit) if limit is not None]
+    if limits:
+        largest = max(limits, key=lambda r: net.limit[r] or 0)
+        return f"Lower {net._class(largest)}.limit, or remove a limit that is hardly ever reached."
+    if any(table is not None for table in (*net.rates, *net.arrival_factor)):
+        return "Lower the populations, shorten the tables of rates, or merge classes."
+    if not any(net.population):
+        return "Give a station with far more servers than it needs servers = inf."
+    return APPROXIMATE
 
 
 def impatient(net: NetworkFields) -> bool:

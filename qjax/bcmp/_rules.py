@@ -109,21 +109,20 @@ def _check_signs(net: NetworkFields, checks: Checks) -> None:
 
 
 def _check_routing(net: NetworkFields, checks: Checks) -> None:
-    stations, classes = net.service_time.shape
-    matrix = _traffic.routing_matrix(net)
+    matrix, blocks = _traffic.routing_blocks(net), _traffic.blocks_of(net)
     entry = net.entry
     assert entry is not None
     xp = namespace(matrix, entry, net.arrival_rate, net._counts)
 
-    def pair(row: int) -> str:
-        return _pair(net, *divmod(row, classes))
+    def pair(block: int, place: int) -> str:
+        return _pair(net, *blocks.pair(block, place))
 
-    checks.nonnegative(matrix, lambda a, b: f"The routing from {pair(a)} to {pair(b)}")
+    checks.nonnegative(matrix, lambda k, a, b: f"The routing from {pair(k, a)} to {pair(k, b)}")
     checks.nonnegative(entry, lambda i, r: f"The entry probability of {_pair(net, i, r)}")
-    sums = matrix.sum(1)
+    sums = matrix.sum(-1)
     checks.refuse(
         sums > 1 + ROUNDING,
-        lambda a: f"The routing from {pair(a)} sums to {sums[a]:.12g}. Lower it to at most 1.",
+        lambda *a: f"The routing from {pair(*a)} sums to {sums[a]:.12g}. Lower it to at most 1.",
     )
     checks.refuse(
         abs(entry.sum(0) - 1) > ROUNDING,
@@ -137,38 +136,38 @@ def _check_routing(net: NetworkFields, checks: Checks) -> None:
             "at one. Name one station."
         ),
     )
-    chain = np.tile(net.chains, stations)
+    chain = blocks.split(np.array(net.chains))
     checks.refuse(
-        (matrix != 0) & (chain[:, None] != chain),
-        lambda a, b: (
-            f"The routing leads from {pair(a)} to {pair(b)}, which chains= puts in another "
+        (matrix != 0) & (blocks.switching and chain[..., None] != chain[:, None]),
+        lambda k, a, b: (
+            f"The routing leads from {pair(k, a)} to {pair(k, b)}, which chains= puts in another "
             "chain. Take chains from bcmp.find_chains(routing)."
         ),
     )
     paths = _traffic.absorbing_chain(net)
     used = paths.sources * xp.where(closed | _chains.leads(net), 1.0, net.arrival_rate)
-    reached = reachable(paths.moves > 0, used.ravel() > 0)
-    in_closed = np.tile(closed, stations)
+    reached = reachable(paths.moves > 0, blocks.split(used) > 0)
+    in_closed = blocks.split(closed)
     checks.refuse(
         reached & in_closed & (sums < 1 - ROUNDING),
-        lambda a: (
-            f"The routing from {pair(a)} sums to {sums[a]:.12g}, so a closed chain leaks "
+        lambda *a: (
+            f"The routing from {pair(*a)} sums to {sums[a]:.12g}, so a closed chain leaks "
             "customers. Make it sum to 1."
         ),
     )
     checks.refuse(
         reached & paths.trapped,
-        lambda a: (
-            f"From {pair(a)} the routing never returns to the chain's entry station. Add a way "
+        lambda *a: (
+            f"From {pair(*a)} the routing never returns to the chain's entry station. Add a way "
             "back, or name an entry that customers keep passing."
             if in_closed[a]
-            else f"From {pair(a)} the routing never leaves the network, so open customers pile "
+            else f"From {pair(*a)} the routing never leaves the network, so open customers pile "
             "up. Let a row sum to less than 1."
         ),
     )
     populated = _chains.counts_at_hand(net).class_population > 0
     checks.refuse(
-        populated & ~reached.reshape(stations, classes).any(0),
+        populated & ~blocks.join(reached).any(0),
         lambda r: (
             f"{net._class(r)} has a population, but customers who leave that class never return "
             "to it. Move the population to the class that they switch to."

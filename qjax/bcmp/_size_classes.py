@@ -25,7 +25,7 @@ from qjax._core.arrays import device
 from qjax.bcmp import _chains, _methods
 from qjax.bcmp._fields import Counts
 from qjax.bcmp._lattice import product_form
-from qjax.bcmp._methods import abandonment, convolution, mva, slowdown
+from qjax.bcmp._methods import convolution, mva, slowdown
 from qjax.bcmp._model import Network
 
 # The work that padding may add: about 1% of a compilation, or this share of the model's own.
@@ -90,8 +90,8 @@ def _exact_means(net: Network, plain_call: bool) -> _Changes:
     algorithm = _methods.for_means(net, "exact")
     if algorithm is mva:
         return _widest(net, mva.cost, _SEVERAL_AXES_OF_MVA)
-    if algorithm is abandonment:
-        return _widest(net, abandonment.cost)
+    if algorithm is not convolution:
+        return _widest(net, algorithm.cost)
     if not plain_call:
         # A derivative takes several passes, each over the whole of the padding.
         return _widest(net, convolution.cost, free_work=_FREE_WORK // 4)

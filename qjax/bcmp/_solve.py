@@ -1,6 +1,7 @@
 """The mean measures of a network."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from qjax._core.errors import ModelError
 from qjax._core.fixed_point import TOLERANCE
 from qjax._core.solution import BaseSolution, label, solution
 from qjax._core.validate import choice, no_message, require_x64
-from qjax.bcmp import _chains, _methods, _rules, _size_classes, _traffic
+from qjax.bcmp import _chains, _idle_servers, _methods, _rules, _size_classes, _traffic
 from qjax.bcmp._model import Network
 from qjax.bcmp._times import inversion, targets
 
@@ -143,7 +144,18 @@ def explain_nan(net: Network, result: jax.Array) -> None:
 
 def solve_or_nan(net: Network, method: str) -> Solution:
     """`solve`, which gives NaN for bad values even if they are concrete."""
-    return _program(_size_classes.for_means(net, method), method)
+    if method != "exact" or not (idle := _idle_servers.never_full(net)).any():
+        return _program(_size_classes.for_means(net, method), method)
+    servers = tuple(math.inf if far else c for far, c in zip(idle, net.servers, strict=True))
+    # The servers' own keys were checked with the network, and a delay may not have them.
+    untimed = (None,) * len(net.chains)
+    roomy = net._unchecked(servers=servers, wait_target=untimed, percentiles=((),) * len(untimed))
+    found, share = solve_or_nan(roomy, method), np.where(idle, 1 / np.array(net.servers), 1.0)
+    return dataclasses.replace(
+        found,
+        utilization=found.utilization * share,
+        class_utilization=found.class_utilization * share[:, None],
+    )
 
 
 def _solve(net: Network, method: str) -> Solution:

@@ -5,6 +5,7 @@ over the pairs (station, class) and q says where jobs enter. A closed chain has 
 is cut open at its entry, and θ counts the visits of one cycle.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -51,70 +52,102 @@ def find_chains(routing: ArrayLike) -> tuple[int, ...]:
     return tuple(sorted(set(first)).index(label) for label in first)
 
 
-def routing_matrix(net: NetworkFields) -> Values:
-    """The routing as a square matrix over the pairs (station, class)."""
+class Blocks(NamedTuple):
+    """The pairs (station, class), in B blocks of P that no customer moves between.
+
+    Without class switching each class is a block. Otherwise all pairs are one.
+    """
+
+    stations: int
+    classes: int
+    switching: bool
+
+    def split(self, table: Values) -> Values:
+        """From (..., M, R), or (R,) for every station, to (..., B, P)."""
+        lead = table.shape[:-2]
+        table = namespace(table).broadcast_to(table, (*lead, self.stations, self.classes))
+        return table.reshape(*lead, 1, -1) if self.switching else table.swapaxes(-1, -2)
+
+    def join(self, table: Values) -> Values:
+        """From (..., B, P) to (..., M, R)."""
+        shape = (*table.shape[:-2], self.stations, self.classes)
+        return table.reshape(shape) if self.switching else table.swapaxes(-1, -2)
+
+    def pair(self, block: int, place: int) -> tuple[int, int]:
+        """The station and the class."""
+        return divmod(place, self.classes) if self.switching else (place, block)
+
+
+def blocks_of(net: NetworkFields) -> Blocks:
+    """The blocks of a routed network."""
     stations, classes = net.service_time.shape
-    size_limits.require_room(
-        f"a routing matrix over {stations * classes:,} pairs of station and class",
-        "State the model by visits or demands.",
-        6 * (stations * classes) ** 2,
-    )
-    routing = net.routing
+    return Blocks(stations, classes, np.ndim(net.routing) == 4)
+
+
+def routing_blocks(net: NetworkFields) -> Values:
+    """(B, P, P) the routing within each block."""
+    (stations, classes, switching), routing = blocks_of(net), net.routing
     assert routing is not None
-    if routing.ndim < 4:
-        xp = namespace(routing)
-        by_class = xp.broadcast_to(routing, (classes, stations, stations))
-        routing = by_class.transpose(1, 0, 2)[..., None] * np.eye(classes)[:, None, :]
-    return routing.reshape(stations * classes, stations * classes)
+    shape = (1, *[stations * classes] * 2) if switching else (classes, stations, stations)
+    size_limits.require_room(
+        f"the routing of {stations * classes:,} pairs of station and class",
+        "State the model by visits or demands.",
+        12 * math.prod(shape),
+    )
+    return routing.reshape(shape) if switching else namespace(routing).broadcast_to(routing, shape)
 
 
 class AbsorbingChain(NamedTuple):
-    """The routing cut open so that every job ends, over the pairs (station, class)."""
+    """The routing cut open so that every job ends."""
 
-    # Moves within a job: those that end a closed chain's cycle are removed.
+    # (B, P, P) moves within a job: those that end a closed chain's cycle are removed.
     moves: Values
-    # The probability that the job ends after each pair.
+    # (B, P) the probability that the job ends after each pair.
     exits: Values
     # (M, R) where a closed chain's cycle starts, and where an open class's arrivals enter.
     sources: Values
-    # Pairs from which a job never ends.
+    # (B, P) pairs from which a job never ends.
     trapped: Values
 
 
 def absorbing_chain(net: NetworkFields) -> AbsorbingChain:
     """Turn each closed chain into an open one that ends on returning to its entry."""
-    matrix = routing_matrix(net)
+    matrix, blocks, closed = routing_blocks(net), blocks_of(net), closed_classes(net)
     xp = namespace(matrix, net.entry, net._counts)
-    stations = len(net.service_time)
-    closed = closed_classes(net)
-    chain = np.tile(net.chains, stations)
-    matrix = matrix * (chain[:, None] == chain)
-    sums = matrix.sum(1, keepdims=True)
-    in_closed = np.tile(closed, stations)
+    chain, in_closed = blocks.split(np.array(net.chains)), blocks.split(closed)
+    if blocks.switching:
+        matrix = matrix * (chain[..., None] == chain[:, None])
+    sums = matrix.sum(-1)
     # Scaling a closed row to 1 removes its rounding, and gives the gradient a meaning off the
     # simplex that does not depend on where the cycle is cut.
-    matrix = xp.where(in_closed[:, None], ratio(matrix, sums), matrix)
+    matrix = xp.where(in_closed[..., None], ratio(matrix, sums[..., None]), matrix)
     entry = net.entry
     assert entry is not None
     sources = xp.where(closed, leads(net) & (entry > 0.5), entry)
-    cut = in_closed & (sources.ravel() > 0)
+    cut = (in_closed & (blocks.split(sources) > 0))[:, None]
     moves = xp.where(cut, 0.0, matrix)
-    lack = 1 - sums[:, 0]
+    lack = 1 - sums
     # Rounding is no way out: it would swamp a real exit that is rarely reached.
     leaves = lack - constant(xp.where(lack < _NOISE, lack, 0.0))
-    returns = xp.where(cut, matrix, 0.0).sum(1) + (sums[:, 0] == 0)
+    returns = xp.where(cut, matrix, 0.0).sum(-1) + (sums == 0)
     exits = xp.where(in_closed, returns, leaves)
     ends = exits > np.where(in_closed, 0.0, validate.ROUNDING)
-    return AbsorbingChain(moves, exits, sources, ~reachable(moves.T > 0, ends))
+    return AbsorbingChain(moves, exits, sources, ~reachable(moves.swapaxes(1, 2) > 0, ends))
 
 
 def visits_from(paths: AbsorbingChain, sources: Values) -> Values:
     """Solve θ = q + θP for each q in `sources` (..., M, R)."""
-    xp = namespace(paths, sources)
+    xp, (stations, classes) = namespace(paths, sources), paths.sources.shape
+    blocks = Blocks(stations, classes, switching=len(paths.moves) == 1)
     # No job reaches a trap in a valid model, but its rows would make the system singular.
-    moves = xp.where(paths.trapped[:, None], 0.0, paths.moves)
+    moves = xp.where(paths.trapped[..., None], 0.0, paths.moves)
     exits = xp.where(paths.trapped, 1.0, paths.exits)
-    return expected_visits(moves, exits, sources.reshape(-1, len(moves))).reshape(sources.shape)
+    starts = blocks.split(sources.reshape(-1, stations, classes)).swapaxes(0, 1)
+    if xp is np or blocks.switching:
+        visits = xp.stack([*map(expected_visits, moves, exits, starts)])
+    else:
+        visits = jax.vmap(expected_visits)(moves, exits, starts)
+    return blocks.join(visits.swapaxes(0, 1)).reshape(sources.shape)
 
 
 def traffic(net: NetworkFields) -> Traffic:
@@ -131,9 +164,11 @@ def traffic(net: NetworkFields) -> Traffic:
     share = xp.where(closed, 1.0, xp.where(mates @ rate > 0, ratio(rate, mates @ rate), first))
     sources = paths.sources * xp.stack([share, rate])[:, None, :]
     flows = visits_from(paths, sources)
-    own = np.tile(np.arange(len(closed)), len(net.service_time))
-    switched = flows.reshape(2, -1) @ (paths.moves * (own[:, None] != own))
-    starts = sources.sum(1) + xp.where(closed & first, 0.0, switched.reshape(flows.shape).sum(1))
+    starts = sources.sum(1)
+    if blocks_of(net).switching:
+        own = np.tile(np.arange(len(closed)), len(net.service_time))
+        switched = flows.reshape(2, -1) @ (paths.moves[0] * (own[:, None] != own))
+        starts += xp.where(closed & first, 0.0, switched.reshape(flows.shape).sum(1))
     return Traffic(flows[0], starts[0], flows[1], starts[1])
 
 

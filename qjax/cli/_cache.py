@@ -67,7 +67,7 @@ def enable() -> None:
     except (OSError, RuntimeError):
         return
     # The entries are machine code, so nobody else may be able to write them.
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o002):
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

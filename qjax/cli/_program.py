@@ -4,6 +4,7 @@ import contextlib
 import errno
 import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -11,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any, NoReturn, TextIO
 
 import click
+import jax
 
 from qjax._core.errors import ModelError
 from qjax.cli import _cache, _effort
@@ -19,6 +21,7 @@ from qjax.cli._output import complain
 _BAD_INPUT = 2
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|MemoryError|allocate memory")
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO)
 
 
@@ -53,6 +56,14 @@ class Program(click.Group):
                 return super().invoke(ctx)
         except ModelError as error:
             complain(str(error))
+            ctx.exit(_BAD_INPUT)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not (isinstance(error, MemoryError) or _EXHAUSTED.search(str(error))):
+                raise
+            complain(
+                "The memory ran out. Give the process more, or make the model smaller. With a lower "
+                "QJAX_MEMORY_GB, a model that is too large is refused at once, with the way out."
+            )
             ctx.exit(_BAD_INPUT)
         except KeyboardInterrupt:
             ctx.exit(_INTERRUPTED)

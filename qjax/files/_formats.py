@@ -19,7 +19,9 @@ def _from_text(text: str, suffix: str, source: str, allow_unstable: bool) -> Mod
 
         root = _jmva.tree(text)
         with _lines.placing(source, text, _jmva.outline):
-            return from_document(_jmva.document(root), source, allow_unstable=allow_unstable)
+            document = _jmva.document(root)
+            model_file = from_document(document, source, allow_unstable=allow_unstable)
+        return model_file._remarking(_jmva.remarks(root, document))
     parse = syntax.parse_json if start == "{" or suffix == ".json" else syntax.parse_toml
     document = parse(text)
     with _lines.placing(source, text, _lines.outline):

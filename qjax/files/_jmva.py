@@ -14,6 +14,7 @@ from qjax._core.errors import ModelError, suggest
 from qjax._text import syntax
 from qjax._text.disk import MAX_DEPTH
 from qjax.files import _schema
+from qjax.files._kinds.network.schema import PRIORITIES
 from qjax.files._lines import Outline
 
 _CLASSES = {"closedclass": ("population", "population"), "openclass": ("rate", "arrival_rate")}
@@ -33,6 +34,11 @@ _PROPORTIONAL = 1e-9
 
 def document(root: Element) -> dict[str, Any]:
     """The model in a JMVA tree. Its stored solutions and what-if settings are not read."""
+    if root.tag in ("archive", "sim"):
+        raise ModelError(
+            "This is a simulation model of JMT's, from JSIMgraph or JSIMwiz, and qjax reads only "
+            "JMVA's. Export it to JMVA there, and save it as a .jmva file."
+        )
     if root.tag != "model":
         raise ModelError(
             f"The XML starts with <{root.tag}>, but a JMVA model starts with <model>. Open the "
@@ -55,6 +61,28 @@ def document(root: Element) -> dict[str, Any]:
     if description := root.findtext("description", "").strip():
         model["description"] = description
     return model
+
+
+def remarks(root: Element, model: dict[str, Any]) -> tuple[str, ...]:
+    """Where the numbers that JMVA shows for this model mean something else than ours."""
+    said, stations = [], model["stations"]
+    closed = [name for name, table in model["classes"].items() if "population" in table]
+    for element in root.iterfind("parameters/referencestation/class"):
+        name, at = (key_paths.composed(element.get(k, "").strip()) for k in ("name", "refstation"))
+        if name in closed and at in stations and (visits := stations[at]["visits"][name]) != 1:
+            said.append(
+                f"JMVA counts a job of {key_paths.join('classes', name)} at each of its {visits:g} "
+                f"visits to its reference station. So JMVA's throughput is "
+                f"{key_paths.join('stations', at, 'throughput', name)}, and its times are those "
+                f"here divided by {visits:g}."
+            )
+    several = [name for name, table in stations.items() if 1 < table["servers"] < math.inf]
+    if closed and several:
+        said.append(
+            f"With a closed class, JMVA gives the utilization of {key_paths.join('stations', several[0])} "
+            "and its like as a number of busy servers. Here it is their share."
+        )
+    return tuple(said)
 
 
 def _plain(name: str) -> str:
@@ -144,7 +172,8 @@ def _by(parent: Element, attribute: str, place: str = "") -> dict[str, Element]:
 
 
 def _classes(parent: Element) -> dict[str, dict[str, Any]]:
-    classes, priorities = {}, {}
+    """Their priorities count only at a priority station, which is refused."""
+    classes = {}
     for name, element in _by(parent, "name").items():
         _require_tag(element, tuple(_CLASSES))
         attribute, key = _CLASSES[element.tag]
@@ -153,14 +182,6 @@ def _classes(parent: Element) -> dict[str, dict[str, Any]]:
             raise ModelError(f"{key_paths.join(*place)} has no {attribute} attribute. Add it.")
         read = _schema.whole(0) if key == "population" else _schema.nonnegative
         classes[name] = {key: _schema.at((*place, key), read, element.get(attribute))}
-        priority = _schema.at((*place, "priority"), _schema.number, element.get("priority", 0))
-        priorities[priority] = key_paths.join(*place)
-    if len(priorities) > 1:
-        (one, first), (other, second), *_ = priorities.items()
-        raise ModelError(
-            f"{first} has priority {one:g} and {second} has priority {other:g}, but a network "
-            "with priorities has no product form. Give every class the same priority."
-        )
     return classes
 
 
@@ -180,10 +201,7 @@ def _texts(station: Element, tag: str, name: str, classes: list[str]) -> dict[st
 def _station(name: str, element: Element, classes: list[str], most: float) -> dict[str, Any]:
     place = ("stations", name)
     if element.tag in _PRIORITY_STATIONS:
-        raise ModelError(
-            f"{key_paths.join(*place)} is a priority station, and a network with priorities has no "
-            "product form. Make it load independent."
-        )
+        raise ModelError(f"{key_paths.join(*place)} is a priority station, but {PRIORITIES}")
     _require_tag(element, _STATIONS)
     numbers = _schema.table_of(_schema.nonnegative)
     visits = dict.fromkeys(classes, 1.0)

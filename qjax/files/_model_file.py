@@ -236,7 +236,11 @@ class ModelFile:
             }
             document = _substitution.rewritten(self._document, self._register, numbers)
         changed = from_document(document, self.source, allow_unstable=allow_unstable)
-        return changed.with_options(**self.options)
+        return changed.with_options(**self.options)._remarking(self._layout.remarks)
+
+    def _remarking(self, remarks: tuple[str, ...]) -> "ModelFile":
+        layout = dataclasses.replace(self._layout, remarks=remarks)
+        return dataclasses.replace(self, model=vars(self).get("model"), _layout=layout)
 
     def with_options(self, **options: Any) -> "ModelFile":
         """The same file, solved from now on with these options, such as `method` or `terms`."""

@@ -22,6 +22,8 @@ class Layout:
     kind: str
     family: Family
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # What a reader should know about the file's format.
+    remarks: tuple[str, ...] = ()
 
     @functools.cached_property
     def positions(self) -> dict[str, int]:
@@ -56,7 +58,7 @@ class Layout:
         for name in options:
             if name not in self.family.options:
                 raise ModelError(f"A {self.kind} model has no option {name}. Leave it out.")
-        return Layout(self.kind, self.family, self.options | options)
+        return dataclasses.replace(self, options=self.options | options)
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +74,8 @@ class Results:
     _converged: Values | None = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
     _approximate: dict[str, Values] = dataclasses.field(repr=False, default_factory=dict)
+    # What a reader should know about the file's format.
+    remarks: tuple[str, ...] = ()
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -123,6 +127,8 @@ class Results:
             for key in place[:-1]:
                 table = table.setdefault(key, {})
             table[place[-1]] = value
+        if self._layout.remarks:
+            output["remarks"] = list(self._layout.remarks)
         if self._converged is not None:
             output["converged"] = self.converged
         return output
@@ -136,7 +142,7 @@ class Results:
         sentences = [*self._layout.family.notes(output), *approximation_notes(method, inexact)]
         if method and "residual" in output:
             sentences.append(f"Its equations hold to a residual of {output['residual']:.1e}.")
-        return tuple(sentences)
+        return (*sentences, *self._layout.remarks)
 
     def focus(self) -> Focus:
         """Which of the results, and which load, a summary of the model should show."""

@@ -36,7 +36,10 @@ def whole(least: int, *, or_inf: bool = False) -> Reader:
     """Reads a count. `5.0` is one, since other programs write counts so."""
 
     def read(value: Any) -> float:
-        result = number(value)
+        try:
+            result = number(value)
+        except Fault:
+            raise Fault(f"is {shown(value)}. Give a whole number, with no comma or unit.") from None
         if or_inf and result == math.inf:
             return result
         if not (result >= least and result.is_integer()):

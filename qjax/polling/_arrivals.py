@@ -3,7 +3,7 @@
 import numpy as np
 
 from qjax._core import validate
-from qjax._core.arrays import ArrayLike, Values, is_traced, namespace
+from qjax._core.arrays import ArrayLike, Values, constant, is_traced, namespace
 from qjax._core.errors import ModelError
 from qjax._core.pytree import Model
 from qjax._core.validate import Checks
@@ -11,6 +11,28 @@ from qjax._ctmc.gth import GTH
 from qjax._ctmc.phase_type import end_rates
 from qjax._ctmc.reachability import reaches
 from qjax.polling._shapes import Shape, square
+
+
+def _in_series(start: Values, generator: Values) -> tuple[Values, Values]:
+    """The same time, with a mixture of exponentials restated as phases in a row.
+
+    The power series needs a phase that all others lead to. Sort the rates from the fastest, λ₁,
+    down. Any phase-type time is an exponential one of rate λ₁, and then with the weights
+    α(I + T/λ₁) a further time of the same kind, in which the first phase has no weight. Repeating
+    that gives the chance that the time is the sum of the first j phases (Cumani, 1982). Such a sum
+    runs here from phase j down to the first, which every phase therefore leads to.
+    """
+    xp, eye = namespace(start, generator), np.eye(len(start))
+    rates = -xp.sort(xp.diagonal(generator))
+    weights, going_on = start, [start.sum()]
+    for rate in rates[:-1]:
+        weights = weights + weights @ generator / rate
+        going_on.append(weights.sum())
+    chances = -xp.diff(xp.array([*going_on, 0.0]))
+    chances = chances - constant(xp.minimum(chances, 0.0))
+    row = rates[:, None] * (np.eye(len(start), k=-1) - eye)
+    mixture = (generator * (1 - eye) == 0).all()
+    return xp.where(mixture, chances, start), xp.where(mixture, row, generator)
 
 
 class MarkovArrivals(Model):
@@ -39,7 +61,7 @@ class MarkovArrivals(Model):
         """Arrivals whose gaps are independent and have this shape, such as `fit_shape(2.0)`."""
         if not isinstance(shape, Shape):
             raise ModelError(f"shape is a {type(shape).__name__}. Give one such as erlang(2).")
-        start, generator = shape.matrices()
+        start, generator = _in_series(*shape.matrices())
         if is_traced(shape):
             checks = Checks()
             shape.check(checks)
@@ -75,8 +97,8 @@ class MarkovArrivals(Model):
         checks.refuse(
             ~reaches(moves).all(0).any(),
             lambda: (
-                "silent has no phase that all others lead to, so the empty-state process is "
-                "reducible and the power series does not exist. Add silent moves, or state a "
-                "mixture of exponential gaps in its Coxian form."
+                "the phases of the arrivals have none that all others lead to without an arrival, "
+                "so the power series does not exist. Add such a move, or state the gaps in Coxian "
+                "form."
             ),
         )

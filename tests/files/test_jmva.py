@@ -118,7 +118,6 @@ def test_the_times_of_a_class_that_does_not_visit_need_not_be_proportional(tmp_p
         ("0.75", "0.8", "stations.Disk has load-dependent times that are not proportional"),
         ("1.0;0.5", "1.0;0", "stations.Disk serves 'Night batch' in a time of 0"),
         ('"Disk" servers="1"', '"Disk" servers="2"', "stations.Disk has 2 servers and load-dep"),
-        ('"1" priority="1"', '"1" priority="2"', "classes.Café has priority 2"),
         ("listation", "prsstation", "stations.CPU is a priority station"),
         ("listation", "holstation", "stations.CPU is a priority station"),
         ("listation", "lisstation", "Did you mean listation?"),

@@ -1,5 +1,7 @@
 """Particular derivatives from Liu and Nain (1991): (3.7), section 4, and the routing of (3.16)."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -42,7 +44,10 @@ def routing_for_visits(net: Network, station: int, class_: int, more: ArrayLike)
     checks.positive(
         theta, lambda: f"The visit ratio of {net._class(at[1])} at {net._station(at[0])}"
     )
-    matrix = _traffic.routing_matrix(net)
+    matrix = _traffic.routing_blocks(net)
+    if not _traffic.blocks_of(net).switching:
+        matrix = matrix.transpose(1, 0, 2)[..., None] * np.eye(shape[1])[:, None, :]
+    matrix = matrix.reshape(math.prod(shape), -1)
     own = np.arange(len(matrix)) == np.ravel_multi_index(at, shape)
     keep = theta / (theta + more)
     changed = namespace(matrix, keep).where(own[:, None], keep * matrix + (1 - keep) * own, matrix)

@@ -26,6 +26,7 @@ import numpy as np
 from qjax._core import checkpointed_scan, native_loops, size_limits
 from qjax._core.arrays import Values, is_traced, namespace, shift
 from qjax._core.native_loops import kernel, put, row, total
+from qjax._core.wording import plural
 from qjax.bcmp import _chains
 
 # The demands (L, M) and think times (L,) of the chains.
@@ -90,8 +91,8 @@ class MeanValueRecursion:
         """The memory is that of `by_levels`, which every other way can fall back on."""
         plane, levels, chains = _strides(self.bounds)[0], sum(self.bounds), len(self.bounds)
         return size_limits.Cost(
-            f"its {size_limits.figure(self.room)} population vectors",
-            _chains.TOO_LARGE,
+            f"its {plural(self.room, 'population vector')}",
+            _chains.APPROXIMATE,
             checkpointed_scan.kept(levels, 2 * self.stations * plane)
             + 4 * (self.stations + chains) * plane
             + 8 * levels,

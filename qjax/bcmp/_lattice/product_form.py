@@ -37,6 +37,7 @@ from jax.lax import stop_gradient
 from qjax._core import size_limits
 from qjax._core.arrays import Flags, Values, constant, is_traced, namespace, split_power, take
 from qjax._core.validate import Checks, no_message
+from qjax._core.wording import plural
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import saddle_point
 from qjax.bcmp._lattice.operators import SMALL_TABLE, Lattice
@@ -45,7 +46,7 @@ from qjax.bcmp._model import Network
 # Terms underflow near 1e-308, so a sum of them is accurate only well above that.
 SMALLEST_SUM = 1e-270
 # It takes about this many rates, of any likely size, for their product to leave that range.
-_LONG_TABLE = 100
+LONG_TABLE = 100
 
 
 class Series(NamedTuple):
@@ -83,7 +84,7 @@ def _widths(net: Network, servers: Values, most: Values | float) -> Values:
     filled = net.delay_cutoff if _chains.most_customers(net) == math.inf else most
     settled = xp.maximum(xp.where(np.isinf(net.servers), filled, servers), lengths)
     width = xp.minimum(settled - 1, most)
-    if (long := lengths >= _LONG_TABLE).any():
+    if (long := lengths >= LONG_TABLE).any():
         width = xp.where(long & (most <= 4 * lengths), most, width)
     return xp.where(_chains.pure_delays(net), 0, width)
 
@@ -94,7 +95,7 @@ def widths(net: Network) -> dict[int, int]:
     found = _widths(net, servers, most).tolist()
     for i, table in enumerate(net.rates if net._counts and most < math.inf else ()):
         # With fewer customers than the envelope, a long table may be written out after all.
-        if table is not None and len(table) >= _LONG_TABLE:
+        if table is not None and len(table) >= LONG_TABLE:
             found[i] = max(found[i], min(most, 4 * len(table)))
     return {i: int(found[i]) for i in np.flatnonzero(~_chains.pure_delays(net)).tolist()}
 
@@ -107,9 +108,10 @@ def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> size_limi
     limited = [b for b, c in zip(bounds, _chains.chains_of(net), strict=True) if not c.closed]
     through_delays = sum(bound**2 for bound in limited) if len(terms) < stations else 0
     return size_limits.Cost(
-        f"its {size_limits.figure(cells)} population vectors, with up to "
-        f"{size_limits.figure(width + 1)} servers or rates at a station,",
-        _chains.TOO_LARGE,
+        f"its {plural(cells, 'population vector')}"
+        + f", with up to {size_limits.figure(width + 1)} servers or rates at a station,"
+        * (width > 0),
+        _chains.remedy(net),
         cells * (5 * stations + 2 * width + 8 * axes) + 8 * stations * width,
         work=(cells * (axes + 1) + 100) * 3 * (sum(terms) + stations * axes) + through_delays,
     )

@@ -5,14 +5,21 @@ An algorithm is a module with the members of `Algorithm`. To add one, write its 
 """
 
 from qjax._core import size_limits
-from qjax.bcmp._methods import abandonment, convolution, linearizer, mva, schweitzer
+from qjax.bcmp._methods import (
+    abandonment,
+    convolution,
+    flow_equivalent,
+    linearizer,
+    mva,
+    schweitzer,
+)
 from qjax.bcmp._methods.interface import Algorithm, ExactAlgorithm
 from qjax.bcmp._model import Network
 
 EXACT: tuple[ExactAlgorithm, ...] = (mva, convolution)
 # The algorithms that each value of `method` allows.
 ALGORITHMS: dict[str, tuple[Algorithm, ...]] = {
-    "exact": (*EXACT, abandonment),
+    "exact": (*EXACT, flow_equivalent, abandonment),
     "schweitzer": (schweitzer,),
     "linearizer": (linearizer,),
 }

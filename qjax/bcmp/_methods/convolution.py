@@ -26,6 +26,7 @@ from qjax._core import checkpointed_scan, size_limits
 from qjax._core.arrays import Values, namespace, ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
+from qjax._core.wording import plural
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import product_form
 from qjax.bcmp._lattice.operators import Lattice
@@ -309,7 +310,8 @@ def second_moments_cost(net: Network) -> Cost:
     vectors, axes = math.prod(bound + 1 for bound in bounds), sum(bound > 0 for bound in bounds)
     terms = sum(product_form.widths(net).values())
     return Cost(
-        f"the covariances of {stations:,} stations over {vectors:,} population vectors",
+        f"the covariances of {plural(stations, 'station')} over "
+        f"{plural(vectors, 'population vector')}",
         COVARIANCE_REMEDY,
         (8 * stations + (axes + 1) ** 2) * vectors,
         work=(stations + 6) * (terms + 4 * stations) * 4 * vectors,

@@ -21,6 +21,7 @@ import numpy as np
 from qjax._core.arrays import take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
+from qjax._core.wording import plural
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import second_moments as recursion_of_pairs
 from qjax.bcmp._lattice.mean_values import MeanValueRecursion
@@ -104,7 +105,8 @@ def second_moments_cost(net: Network) -> Cost | None:
     if min(sizes) == 1 or vectors >= 2**30 or jax.default_backend() != "cpu":
         return None
     return Cost(
-        f"the covariances of {len(net.servers):,} stations over {vectors:,} population vectors",
+        f"the covariances of {plural(len(net.servers), 'station')} over "
+        f"{plural(vectors, 'population vector')}",
         COVARIANCE_REMEDY,
         numbers=4 * square * (vectors // max(sizes) + len(sizes) ** 2),
         work=vectors * square * len(sizes),

@@ -16,6 +16,7 @@ import numpy as np
 from qjax._core.arrays import ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
+from qjax._core.wording import plural
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import product_form
 from qjax.bcmp._lattice.product_form import ProductForm, normalize
@@ -64,7 +65,7 @@ def cost(net: Network) -> Cost:
     cells = math.prod(bound + 1 for bound in product_form.lattice_bounds(net))
     plain, steps = product_form.cost(net, counted(net)), counted(net) * len(queueing(net))
     return Cost(
-        f"the distribution of waits over {cells:,} population vectors",
+        f"the distribution of waits over {plural(cells, 'population vector')}",
         "Merge classes that behave alike, or remove percentiles and wait_target.",
         plain.numbers,
         plain.work + 6 * steps * (cells + 100),

@@ -36,9 +36,21 @@ def of(net: NetworkFields, traffic: _traffic.Traffic) -> Route:
     """The routes of all classes."""
     if net.visits is not None:
         return of_visits(net.visits.T)
-    (stations, classes), paths = net.service_time.shape, _traffic.absorbing_chain(net)
+    stations, paths = len(net.service_time), _traffic.absorbing_chain(net)
     xp = namespace(paths, traffic)
-    moves = xp.where(paths.trapped[:, None], 0.0, paths.moves)
+    steps = xp.where(paths.trapped[..., None], 0.0, paths.moves)
+    if _traffic.blocks_of(net).switching:
+        steps = _within_classes(net, steps[0])
+    visits = ratio(traffic.visits, traffic.starts).T
+    start = visits - (visits[..., None] * steps).sum(1)
+    start = start - constant(xp.where(start < 1e-13 * visits, start, 0.0))
+    returns = xp.diagonal(xp.linalg.inv(np.eye(stations) - constant(steps)), axis1=1, axis2=2)
+    return Route(start, steps, visits, 1.0 * (visits > SURE * returns))
+
+
+def _within_classes(net: NetworkFields, moves: Values) -> Values:
+    """(R, M, M) the moves of each class's job, from those among all pairs (station, class)."""
+    (stations, classes), xp = net.service_time.shape, namespace(moves, net._counts)
     leading = _chains.leads(net) & _chains.closed_classes(net)
     each = []
     for r in range(classes):
@@ -53,12 +65,7 @@ def of(net: NetworkFields, traffic: _traffic.Traffic) -> Route:
             back = moves[own][:, others] @ xp.linalg.solve(away, moves[others][:, own])
             step = step + leading[r] * back
         each.append(step)
-    steps = xp.stack(each)
-    visits = ratio(traffic.visits, traffic.starts).T
-    start = visits - (visits[..., None] * steps).sum(1)
-    start = start - constant(xp.where(start < 1e-13 * visits, start, 0.0))
-    returns = xp.diagonal(xp.linalg.inv(np.eye(stations) - constant(steps)), axis1=1, axis2=2)
-    return Route(start, steps, visits, 1.0 * (visits > SURE * returns))
+    return xp.stack(each)
 
 
 def of_visits(visits: Values) -> Route:

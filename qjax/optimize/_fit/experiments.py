@@ -24,6 +24,8 @@ from qjax.optimize._fit.tables.numerals import numeral
 from qjax.optimize._fit.tables.sheet import Cells, Sheet
 
 MAX_EXPERIMENTS = 10_000
+# This many rows with the same settings are a log.
+_LOG_ROWS = 20
 
 _SHARES = ("utilization", "class_utilization", "blocking", "service_level", "abandonment")
 # Noise may take a measured share past 1, but not this far.
@@ -215,18 +217,7 @@ class _Reader:
                 f"The table has {len(first):,} different settings, and the limit is "
                 f"{MAX_EXPERIMENTS:,}. Round the columns that set up the experiments."
             )
-        pooled = []
-        for use, (amount, count, raw) in samples.items():
-            level = use.level if raw else None
-            pooled.append(
-                pooling.pool(Samples(amount[used], count[used]), group, len(first), level)
-            )
-            if zeros := int(
-                (np.isnan(pooled[-1].value) & (np.bincount(group, count[used]) > 0)).sum()
-            ):
-                cause = "Measurements of 0 have no relative error"
-                cause = "A percentile needs more requests than some loads have" if level else cause
-                self._notes.append(f"{cause}. Left out: {zeros}.")
+        pooled = [self._pool(use, each, used, group) for use, each in samples.items()]
         kept = np.any([np.zeros(len(first)), *(column.rows for column in pooled)], 0)
         if not kept.any():
             raise ModelError(
@@ -244,6 +235,24 @@ class _Reader:
             [pooling.Pooled(*(part[kept] for part in column)) for column in pooled],
             self._notes,
         )
+
+    def _pool(
+        self, use: Use, samples: Samples, used: np.ndarray, group: np.ndarray
+    ) -> pooling.Pooled:
+        amount, count, size = samples.amount[used], samples.count[used], group.max(initial=-1) + 1
+        # Among many rows a 0 is a quick request. Among a few, it stands for a missing measurement.
+        few = np.bincount(group, count > 0, size)[group] < _LOG_ROWS
+        blank = few & (amount == 0) & (count > 0) & (not samples.raw)
+        count, level = count * ~blank, use.level if samples.raw else None
+        pooled = pooling.pool(Samples(amount, count), group, size, level)
+        lost = (np.isnan(pooled.value) & (np.bincount(group, count, size) > 0)).sum()
+        if level and lost:
+            self._notes.append(
+                f"A percentile needs more requests than some loads have. Left out: {lost}."
+            )
+        elif zeros := lost + blank.sum():
+            self._notes.append(f"Measurements of 0 have no relative error. Left out: {zeros}.")
+        return pooled
 
     def _all_users_are_set(self, columns: int) -> np.bool_:
         """Whether a model is empty where this many columns of populations are all 0."""

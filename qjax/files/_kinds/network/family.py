@@ -4,19 +4,22 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from qjax import bcmp
 from qjax._core import key_paths
-from qjax._core.arrays import Values, host
+from qjax._core.arrays import Values, host, namespace
 from qjax._core.counts import Count
 from qjax._core.errors import ModelError, TooLargeError
 from qjax.files._family import Covariance, Family, Focus, Table
-from qjax.files._kinds.network import routing, tables, times
-from qjax.files._kinds.network.schema import NetworkSection
+from qjax.files._kinds.network import routing, scalability, tables, times
+from qjax.files._kinds.network.schema import FIXED_TIMES, SHAPE_KEYS, NetworkSection
 from qjax.files._parameters import Parameters, Place
 from qjax.files._schema import member
 
 # Every pair of a station and a class has paths of its own, which take time to list.
 _MAX_PAIRS = 250_000
+_WORK = ("demand", "service_time", "service_rate")
 
 
 class NetworkFamily(Family):
@@ -84,6 +87,9 @@ class NetworkFamily(Family):
     def _declare_stations(self) -> None:
         parameters, classes = self.parameters, len(self._classes)
         parameters.array("service_time", len(self._stations), classes)
+        self._by_rate = np.zeros((len(self._stations), classes), bool)
+        if any("service_rate" in table for table in self._stations.values()):
+            parameters.array("service_rate", *self._by_rate.shape)
         if not self._routed:
             parameters.array("visits", len(self._stations), classes).fill(1.0)
         self._fixed.update(servers=[], discipline=[])
@@ -92,11 +98,17 @@ class NetworkFamily(Family):
             cells = {class_name: i * classes + r for r, class_name in enumerate(self._classes)}
             self._check_work(name, table, cells)
             key = "service_time" if self._routed or "service_time" in table else "demand"
-            parameters.by_member((*place, key), table.get(key), "service_time", cells)
-            if key == "service_time" and not self._routed:
+            if "service_rate" in table:
+                key, given = "service_rate", table["service_rate"]
+                self._by_rate[i] = [not isinstance(given, dict) or r in given for r in cells]
+            array = "service_time" if key == "demand" else key
+            parameters.by_member((*place, key), table.get(key), array, cells)
+            if key != "demand" and not self._routed:
                 parameters.by_member((*place, "visits"), table.get("visits"), "visits", cells, 1.0)
             if "rates" in table:
                 parameters.series((*place, "rates"), table["rates"], f"rates {i}")
+            if scalability.follows_law(table):
+                scalability.declare(name, table, parameters)
             discipline = table.get("discipline", "ps")
             servers = table.get("servers", math.inf if discipline == "is" else 1)
             if discipline == "is" and servers != math.inf:
@@ -104,18 +116,22 @@ class NetworkFamily(Family):
                     f"{key_paths.join(*place, 'servers')} is {servers}, but the discipline 'is' "
                     "means infinitely many. Remove one of the two."
                 )
-            parameters.count((*place, "servers"), servers, 1, traceable=discipline != "is")
+            if not scalability.follows_law(table):
+                parameters.count((*place, "servers"), servers, 1, traceable=discipline != "is")
             self._fixed["servers"].append(servers)
             self._fixed["discipline"].append(discipline)
 
     def _check_work(self, name: str, table: dict[str, Any], classes: dict[str, int]) -> None:
-        for key in ("demand", "service_time", "visits"):
-            if self._routed and key in table and key != "service_time":
+        for key in ("demand", "service_time", "service_rate", "visits"):
+            if self._routed and key in table and key in ("demand", "visits"):
                 raise ModelError(
                     f"{key_paths.join('stations', name, key)} cannot go with routing, from which "
                     "the visits follow. Give only service_time, the mean time of one visit."
                 )
             if isinstance(table.get(key), dict):
+                if (table[key].keys() - classes.keys()) & {"mean", *SHAPE_KEYS}:
+                    place = key_paths.join("stations", name, key)
+                    raise ModelError(f"{place} gives a distribution, but {FIXED_TIMES}")
                 for class_name in table[key]:
                     member(class_name, classes, "class", "stations", name, key)
 
@@ -150,18 +166,41 @@ class NetworkFamily(Family):
             fixed[key] = [
                 counts.get(path, own) for path, own in zip(paths, fixed[key], strict=True)
             ]
+        bounds = self._bounds(fixed)
         return bcmp.Network(
-            arrays["service_time"],
+            self._service_time(arrays),
             arrival_rate=arrays["arrival_rate"],
             think_time=arrays["think_time"],
             visits=arrays.get("visits"),
             routing=arrays.get("routing"),
             entry=arrays.get("entry"),
-            rates=[arrays.get(f"rates {i}") for i in range(len(self._stations))],
+            rates=[
+                arrays.get(f"rates {i}", scalability.rates(name, arrays, bounds))
+                for i, name in enumerate(self._stations)
+            ],
             arrival_factor=[arrays.get(f"arrival_factor {r}") for r in range(len(self._classes))],
             **self._times.options(arrays),
             **fixed,
         )
+
+    def _bounds(self, fixed: dict[str, Any]) -> list[Any]:
+        """The populations and the limits, and None for each chain that has neither."""
+        own = [
+            a if b is None else b for a, b in zip(fixed["limit"], fixed["population"], strict=True)
+        ]
+        chains = fixed.get("chains", range(len(own)))
+        bounded = {chain for chain, bound in zip(chains, own, strict=True) if bound is not None}
+        return [
+            n for chain, n in zip(chains, own, strict=True) if n is not None or chain not in bounded
+        ]
+
+    def _service_time(self, arrays: Mapping[str, Values]) -> Values:
+        """A class that a table of rates leaves out has no work there. A rate of 0 is refused."""
+        if (rates := arrays.get("service_rate")) is None:
+            return arrays["service_time"]
+        xp, given = namespace(arrays), self._by_rate | (rates != 0)
+        with np.errstate(divide="ignore"):
+            return xp.where(given, 1 / xp.where(given, rates, 1.0), arrays["service_time"])
 
     def measure(self, model: Any, **options: Any) -> tuple[list[Values], Values | None]:
         solution = host(bcmp.solve(model, **options))
@@ -191,7 +230,15 @@ class NetworkFamily(Family):
         return self._times.approximate(model)
 
     def hint(self, place: Place) -> str | None:
-        return self._times.hint(place)
+        station, key = self._stations.get(str(place[1])) if len(place) > 2 else None, place[-1]
+        if place[0] != "stations" or station is None:
+            return self._times.hint(place)
+        if key in scalability.KEYS:
+            return f"Add {key} = 0.001 to [{key_paths.join(*place[:2])}], in place of servers."
+        stated = [own for own in _WORK if own in station]
+        if key in _WORK and stated:
+            return f"The file gives that station's work as {key_paths.join(*place[:2], stated[0])}."
+        return None
 
     def describe(self, model: Any, **options: Any) -> Mapping[Place, Any]:
         # JSON has no infinity, so a delay's servers are spelt as in a JSON model file.

@@ -39,11 +39,6 @@ class Routing:
         self._stations = {name: i for i, name in enumerate(document["stations"])}
         self._classes = {name: r for r, name in enumerate(document["classes"])}
         stations, classes = len(self._stations), len(self._classes)
-        size_limits.require_room(
-            f"a routing matrix over {stations * classes:,} pairs of station and class",
-            "State the model by visits or demands.",
-            8 * (stations * classes) ** 2,
-        )
         own = [table.get("routing", {}) for table in document["classes"].values()]
         rows = [
             self._row(("routing", name), row, [r for r in range(classes) if name not in own[r]])
@@ -58,11 +53,19 @@ class Routing:
                 if move.class_ is not None:
                     switches[0, users, 0, move.class_] = 1
         self.chains = bcmp.find_chains(switches)
-        if len(set(self.chains)) < classes:
+        switching = len(set(self.chains)) < classes
+        size_limits.require_room(
+            f"the routing of {stations * classes:,} pairs of station and class",
+            "State the model by visits or demands.",
+            12 * stations**2 * classes ** (1 + switching),
+        )
+        if switching:
             parameters.array("routing", stations, classes, stations, classes)
         else:
             parameters.array("routing", *[classes] * any(own), stations, stations)
         for origin, users, moves, fixed in rows:
+            # In a table that all classes share, one of them finds the cells of all.
+            users = users[:1] if parameters.arrays["routing"].ndim == 2 else users
             cells = [sorted({self._cell(origin, r, move) for r in users}) for move in moves]
             self._declare("routing", moves, cells, fixed)
         parameters.array("entry", stations, classes)

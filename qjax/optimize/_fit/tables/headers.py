@@ -109,6 +109,12 @@ def _numbers(rows: list[list[str]]) -> list[list[bool]]:
             for other in others
             for c in at
         )
-        if k < len(rows) - 1 and alone and all(percentile(rows[k][column]) for column in at):
+        worded = sum(map(bool, rows[k])) > len(at)
+        if (
+            k < len(rows) - 1
+            and worded
+            and alone
+            and all(percentile(rows[k][column]) for column in at)
+        ):
             found[k] = [False] * len(row)
     return found
