@@ -69,7 +69,7 @@ def test_names_are_neither_markup_nor_control_codes(qjax):
     model = f'classes.a.arrival_rate = 1\nstations."{name}".demand = '
     Path("odd.toml").write_text(model + "0.5")
     text = qjax("solve", "odd.toml")
-    assert [name, "0.5", "1"] in map(str.split, text.splitlines())
+    assert [name, "0.5", "1", "1"] in map(str.split, text.splitlines())
     assert "\\x1b[2J" in qjax("solve", "\x1b[2J.toml", status=2)
 
 

@@ -37,7 +37,8 @@ def test_examples_as_json(qjax_json):
 
 def test_solve_gives_the_measures_of_an_mm1_queue(qjax, qjax_json):
     output = qjax_json("solve", "queue.toml")
-    assert output["classes"]["api"] == pytest.approx({"throughput": 2, "response_time": 0.5})
+    means = {"throughput": 2, "response_time": 0.5, "waiting_time": 0.25, "blocking": 0}
+    assert output["classes"]["api"] == pytest.approx(means)
     assert output["stations"]["db"]["queue_length"] == pytest.approx({"api": 1})
     assert ["api", "2", "0.5"] in rows(qjax("solve", "queue.toml"))
 

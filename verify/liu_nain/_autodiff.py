@@ -10,6 +10,7 @@ import numpy as np
 
 from qjax import bcmp
 
+from .._compiling import QUICK
 from .._modes import Modes
 
 # Gives named arrays from a network and one static option.
@@ -67,8 +68,7 @@ def visits(net: bcmp.Network, _: None) -> dict[str, Any]:
     return {"visits": bcmp.visit_ratios(net)}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _program(
+def _derivatives(
     measures: Measures, option: Any, order: int, net: Any, tangent: Any, cotangent: Any
 ) -> tuple[Any, Any, Any]:
     """The values, their derivatives along the tangent, and the cotangent's gradients, by order."""
@@ -91,6 +91,10 @@ def _program(
     return value, [first, second], [gradient, pull_back(tangent)[0]]
 
 
+_program = jax.jit(_derivatives, static_argnums=(0, 1, 2))
+_quick_program = jax.jit(_derivatives, static_argnums=(0, 1, 2), compiler_options=QUICK)
+
+
 def inner(first: Any, second: Any) -> Any:
     """The inner product of two pytrees of one structure."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
@@ -98,11 +102,21 @@ def inner(first: Any, second: Any) -> Any:
 
 
 class Derivatives:
-    """The derivatives of some measures of one network up to `order`, from one compiled program."""
+    """The derivatives of some measures of one network up to `order`, from one compiled program.
 
-    def __init__(self, measures: Measures, option: Any, net: bcmp.Network, order: int = 1) -> None:
+    A `quick` program is not optimized, which suits a large one that runs only a few times.
+    """
+
+    def __init__(
+        self,
+        measures: Measures,
+        option: Any,
+        net: bcmp.Network,
+        order: int = 1,
+        quick: bool = False,
+    ) -> None:
         self._run: Callable[[Any, Any], Any] = functools.partial(
-            _program, measures, option, order, net
+            _quick_program if quick else _program, measures, option, order, net
         )
         shapes = jax.eval_shape(lambda net: measures(net, option), net)
         self._zeros = {name: np.zeros(value.shape) for name, value in shapes.items()}

@@ -51,9 +51,10 @@ def open_and_closed(rng: np.random.Generator, make: Any) -> Any:
 
 def _cases(seed: int, thorough: bool) -> list[Case]:
     """Each kind compiles a program of its own, so a plain run takes one for each algorithm."""
-    return of_kinds(impatient, tiers, *[shared, open_and_closed] * thorough)(seed, thorough)
+    return of_kinds(impatient, tiers, shared, *[open_and_closed] * thorough)(seed, thorough)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _times(net: bcmp.Network, _: None) -> dict[str, Any]:
     """The results that the network asks for, by names that end with their class."""
     found = bcmp.solve(net)
@@ -156,7 +157,7 @@ def _check(c: Case) -> Iterator[Finding]:
         raise NotApplicable(f"The oracle's chain has over {_MOST_STATES:,} states.") from None
     slopes = complex_step(lambda step: _oracle(c, names, c.moved(direction, step)), 0.0)
     tangent = jax.tree.map(np.zeros_like, net)._unchecked(**direction)
-    derivatives = Derivatives(_times, None, net)
+    derivatives = Derivatives(_times, None, net, quick=True)
     values, forward = derivatives.forward(tangent)
     for name, value, slope in zip(names, expected, slopes, strict=True):
         what = f"{name.rpartition(' ')[0]} of class {name.split()[-1]} in {c.name}"

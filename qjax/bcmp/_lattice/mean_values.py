@@ -92,7 +92,7 @@ class MeanValueRecursion:
         return size_limits.Cost(
             f"its {size_limits.figure(self.room)} population vectors",
             _chains.TOO_LARGE,
-            checkpointed_scan.kept(levels, 2 * self.stations * plane)
+            checkpointed_scan.kept(levels, self.stations * plane)
             + 4 * (self.stations + chains) * plane
             + 8 * levels,
             work=self.room * (self.stations + 4) * chains,
@@ -142,6 +142,12 @@ class MeanValueRecursion:
         steps = xp.asarray(strides, int)
         back = (steps[:, None] + steps)[np.triu_indices(len(strides))]
         return xp.maximum(steps @ xp.asarray(self.population, int) - back, 0).astype(self._index)
+
+    def _existing(self, rows: jax.Array) -> jax.Array:
+        """The rows at `_last`, with 1 in those for which a chain has too few customers."""
+        xp, (r, s) = namespace(self.population), np.triu_indices(len(self.bounds))
+        population = xp.asarray(self.population, int)
+        return jnp.where(((population[r] > 0) & (population[s] > (r == s)))[:, None], rows, 1.0)
 
     def _loop(self, loads: Loads, path: Any, keep: bool) -> tuple[Climbed, jax.Array]:
         """One vector at a time. Unless all of f is kept, a ring holds the latest values."""
@@ -243,6 +249,7 @@ class MeanValueRecursion:
         plane, *inner = _strides(self.bounds)
         strides, levels = [0, *inner], sum(self.population)
         counts = self._counts(jnp.arange(plane, dtype=self._index), self.bounds)[1:]
+        last = self._last(strides)
         others = sum((count.astype(float) for count in counts), jnp.zeros(plane))
 
         def step(latest: Any, level: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
@@ -255,13 +262,13 @@ class MeanValueRecursion:
             )
             # The recursion rests at the last level before the full population.
             climbing = customers < levels
-            latest = jnp.where(climbing, 1.0 + queues, seen), jnp.where(climbing, seen, before)
-            return latest, cycle[chain, point]
+            before = jnp.where(climbing, seen.T[last], before)
+            return (jnp.where(climbing, 1.0 + queues, seen), before), cycle[chain, point]
 
         path = jnp.arange(1.0, sum(self.bounds) + 1), *self._path(strides)
-        empty = jnp.ones((self.stations, plane))
-        (_, before), cycles = checkpointed_scan.scan(step, (empty, empty), path)
-        return self._on_path(cycles), before.T[self._last(strides)]
+        empty = jnp.ones((self.stations, plane)), jnp.ones((len(last), self.stations))
+        (_, before), cycles = checkpointed_scan.scan(step, empty, path)
+        return self._on_path(cycles), self._existing(before)
 
     def _at(self, x: _Inputs) -> "MeanValueRecursion":
         """The same recursion, with its populations read from these inputs."""
@@ -271,7 +278,10 @@ class MeanValueRecursion:
         """The recursion, by the fastest way that the machine and its memory allow."""
         if jax.default_backend() != "cpu":
             return self.by_levels(loads)
+        cycles, last = self._natively(loads)
+        return cycles, self._existing(last)
 
+    def _natively(self, loads: Loads) -> Climbed:
         def path(x: _Inputs) -> Any:
             recursion = self._at(x)
             last = jnp.asarray(recursion._last(recursion.strides))

@@ -198,6 +198,8 @@ class Observed:
         """A job of class r, on its own route or another: its law, with its scv and stretch."""
         net, stations, found = self.net, self.stations, self.found
         chain, time = jnp.asarray(net.chains)[r], jnp.asarray(net.service_time)[:, r]
+        # A chain with no customers has response times of 0, as its mean has.
+        time *= found.throughput_factor[chain] > 0
         speed = jnp.asarray(take(self._form.rates, stations))
         speed = jnp.column_stack([speed, speed[:, -1]])
         queues = stays.Queues(
