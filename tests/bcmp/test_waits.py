@@ -26,7 +26,7 @@ def close(value, rel=1e-9):
 
 
 @pytest.mark.parametrize(
-    ("servers", "load"), [(14, 10), (200, 10), (2, 1.9999), (3000, 2950), (3000, 2000)]
+    ("servers", "load"), [(14, 10), (5, 3), (200, 10), (2, 1.9999), (3000, 2950), (3000, 2000)]
 )
 def test_an_open_station_has_erlangs_waits_however_small(servers, load):
     found, delayed = bcmp.solve(agents(servers, load, wait_target=1 / 3)), erlang_c(servers, load)

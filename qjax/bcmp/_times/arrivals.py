@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax._core.arrays import ratio, take
+from qjax._core.arrays import constant, ratio, take
 from qjax._core.size_limits import Cost
 from qjax._core.validate import Checks
 from qjax.bcmp import _chains
 from qjax.bcmp._lattice import product_form
-from qjax.bcmp._lattice.product_form import ProductForm, normalize
+from qjax.bcmp._lattice.product_form import ProductForm
 from qjax.bcmp._methods import convolution
 from qjax.bcmp._model import Network
 
@@ -86,7 +86,10 @@ def found(form: ProductForm, load: jax.Array, checks: Checks) -> Found:
     total = flows.sum(2, keepdims=True)
     probability = jnp.where(total > 0, ratio(flows, total), np.arange(count + 1) == 0)
     reached = (probability[..., -1] > EMPTY) & (beyond.T > EMPTY)
-    decay = jnp.where(reached, 1 - normalize(beyond.T, jnp.where(reached, excess.T, 1.0)), 0.5)
+    # Both masses may be tiny, and a derivative of their quotient would square one.
+    weighed = jnp.where(reached, excess.T, 1.0)
+    unit = constant(1 / weighed)
+    decay = jnp.where(reached, 1 - (beyond.T * unit) / (weighed * unit), 0.5)
     customers = (masses @ np.minimum(np.arange(1.0, count + 2), count)).T + excess
     return Found(
         probability,

@@ -1,5 +1,7 @@
 """The service levels and the percentiles that a network asks for."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -92,31 +94,23 @@ def _targets(net: Network, effort: Effort | None, flags: tuple[Any, ...]) -> Tar
     checks, traffic = _rules.check(net)
     asked = [(r, level) for r, levels in enumerate(net.percentiles) for level in levels]
     tails = np.array([(100 - level) / 100 for _, level in asked])
-    levels: list[Any] = [None] * len(net.chains)
-    errors = [jnp.zeros(())]
+    # Each of these gives a value and its error.
+    service_level: Callable[..., tuple[jax.Array, ...]]
+    percentile: Callable[..., tuple[jax.Array, ...]]
     if _chains.impatient(net):
         q = abandonment.queue(net)
-        if (target := net.wait_target[0]) is not None:
-            served = impatience.served_within(net, q, target)
-            levels[0] = at_most_one(ratio(served, q.admitted.sum() + q.lost))
-        law = impatience.Served.of(net, q)
-
-        def percentile(r: jax.Array, tail: jax.Array, exact: jax.Array) -> tuple[jax.Array, ...]:
-            # Only the search's start depends on the variation, so that of the service will do.
-            return inversion.quantile(law, tail, ratio(law.time, law.mean()), impatience.TERMS)
+        service_level = functools.partial(_impatient_service_level, net, q)
+        percentile = functools.partial(_impatient_percentile, net, q)
     else:
         seen = Observed(net, traffic, checks, effort is not None and effort.joined)
-        for r, target in enumerate(net.wait_target):
-            if target is not None:
-                levels[r], error = _service_level(seen, r, target)
-                errors.append(error)
-
-        def percentile(r: jax.Array, tail: jax.Array, exact: jax.Array) -> tuple[jax.Array, ...]:
-            law, scv, stretch = seen.response(r, exact)
-            assert effort is not None
-            t, error = inversion.quantile(law, tail, scv, effort.terms(net))
-            return stretch(t), error + seen.doubt(r, law.route.visits) / tail
-
+        service_level = functools.partial(_service_level, seen)
+        percentile = functools.partial(_percentile, seen, effort.terms(net) if effort else 0)
+    levels: list[jax.Array | None] = [None] * len(net.chains)
+    errors = [jnp.zeros(())]
+    for r, target in enumerate(net.wait_target):
+        if target is not None:
+            levels[r], error = service_level(r, target)
+            errors.append(error)
     percentiles: tuple[dict[float, jax.Array], ...] = tuple({} for _ in net.chains)
     if asked:
         rows = np.array([r for r, _ in asked]), tails, jnp.stack([flags[r] for r, _ in asked])
@@ -129,6 +123,29 @@ def _targets(net: Network, effort: Effort | None, flags: tuple[Any, ...]) -> Tar
 
 
 _program = quick_jit(_targets, static_argnums=1)
+
+
+def _percentile(
+    seen: Observed, terms: int, r: jax.Array, tail: jax.Array, exact: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    law, scv, stretch = seen.response(r, exact)
+    t, error = inversion.quantile(law, tail, scv, terms)
+    return stretch(t), error + seen.doubt(r, law.route.visits) / tail
+
+
+def _impatient_percentile(
+    net: Network, q: abandonment.Queue, r: jax.Array, tail: jax.Array, exact: jax.Array
+) -> tuple[jax.Array, ...]:
+    law = impatience.Served.of(net, q)
+    # Only the search's start depends on the variation, so the service's share of the time will do.
+    return inversion.quantile(law, tail, ratio(law.time, law.mean()), impatience.TERMS)
+
+
+def _impatient_service_level(
+    net: Network, q: abandonment.Queue, r: int, target: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    level = ratio(impatience.served_within(net, q, target), q.admitted.sum() + q.lost)
+    return jnp.asarray(at_most_one(level)), jnp.zeros(())
 
 
 def _service_level(seen: Observed, r: int, target: jax.Array) -> tuple[jax.Array, jax.Array]:
