@@ -39,7 +39,7 @@ class Structure:
         self._net = net = jax.tree.map(constant, host(net))
         self._xp = xp = namespace(net)
         self._traffic = traffic = _traffic.traffic(net)
-        # (R, M)
+        # (R, M) whether the class spends any time at the station.
         self._served = (traffic.visits * net.service_time > 0).T
         self._counts = _chains.counts_at_hand(net)
         self._queueing = ~_chains.pure_delays(net)
