@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from qjax._core.arrays import is_traced, known
+from qjax._core.sharded import shardable
 
 # XLA's older code generator takes about half the time, for code that is as fast. Later versions
 # have dropped it.
@@ -48,7 +49,7 @@ def quick_jit(
     JAX takes compiler options only for an outermost program. That rules out `grad` too, which
     records the linear part of the call.
     """
-    nested = jax.jit(function, **options)
+    nested = shardable(jax.jit(function, **options))
 
     @functools.cache
     def outermost() -> Callable[..., Any]:

@@ -12,7 +12,7 @@ _GROUPS, _OWN = Path("/sys/fs/cgroup"), Path("/proc/self")
 
 @functools.cache
 def memory() -> int:
-    """The least of the machine's memory, every control group's limit, and the address space left."""
+    """The least of the machine's memory, each control group's limit, and the address space."""
     return min([_installed(), *_group_limits(), *_address_space()])
 
 

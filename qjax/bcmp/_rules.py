@@ -7,6 +7,7 @@ import numpy as np
 
 from qjax._core.arrays import Values, is_traced, namespace
 from qjax._core.errors import ModelError, UnstableError
+from qjax._core.sharded import shardable
 from qjax._core.validate import ROUNDING, Checks, no_message
 from qjax._ctmc.reachability import reachable
 from qjax.bcmp import _chains, _traffic
@@ -44,6 +45,7 @@ def check(net: NetworkFields) -> tuple[Checks, _traffic.Traffic]:
     return checks, traffic
 
 
+@shardable
 @jax.jit
 def _check_traced(net: NetworkFields) -> tuple[jax.Array, _traffic.Traffic]:
     """Every solver starts here, so one trace serves all the programs of a shape."""

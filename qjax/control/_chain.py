@@ -28,6 +28,7 @@ from qjax._core.arrays import (
     ratio,
 )
 from qjax._core.errors import IllConditionedError
+from qjax._core.sharded import shardable
 from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU
 from qjax._ctmc.factors import DENSE_STATES
@@ -214,6 +215,7 @@ def run(function: Callable[..., Any], nets: list[Network], tables: list[Any], *s
     return _compiled(function, nets, tables, static)
 
 
+@shardable
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _compiled(function: Any, nets: list[Network], tables: list[Any], static: Any) -> Any:
     chains = [Chain(net) for net in nets]

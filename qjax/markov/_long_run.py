@@ -28,6 +28,7 @@ from qjax._core.arrays import (
     untraced,
 )
 from qjax._core.errors import IllConditionedError
+from qjax._core.sharded import shardable
 from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU
 from qjax._ctmc.factors import Iterated, eliminated
@@ -212,6 +213,7 @@ def run(
     return outcome, ran
 
 
+@shardable
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled(
     function: Callable[[LongRun, Any], Outcome], plan: Plan, prepared: Prepared, tables: Any

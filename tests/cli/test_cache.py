@@ -53,6 +53,13 @@ def test_a_folder_that_cannot_be_written_is_no_error(home):
     run(home)
 
 
+def test_a_folder_that_its_group_may_write_to_is_not_used(home):
+    (home / "qjax").mkdir()
+    (home / "qjax").chmod(0o770)
+    run(home)
+    assert not list((home / "qjax").iterdir())
+
+
 def test_the_oldest_entries_go_first_and_other_files_stay(home):
     for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes.txt"]):
         (home / name).write_bytes(bytes(100))

@@ -34,8 +34,8 @@ def test_a_spreadsheet_gives_the_demand_and_the_saved_model(qjax_json):
 
 def test_the_text_shows_the_bound_and_the_residuals(qjax):
     lines = [line.split() for line in qjax(*FIT, "--vary", f"{DB}=:0.05").splitlines()]
-    assert lines[2][:4] == [DB, "0.25", "0.05", "-"]
-    assert lines[2][-3:] == ["at", "upper", "bound"]
+    assert lines[-1][:4] == [DB, "0.25", "0.05", "-"]
+    assert lines[-1][-3:] == ["at", "upper", "bound"]
     # At a rate of 2 the model gives 0.05/0.9 for 0.125, and half the utilization.
     assert ["4", "2", "-55.56", "-50"] in lines
 
@@ -110,5 +110,5 @@ def test_the_advised_factor_is_that_of_the_unit_named(qjax, header, path, advice
 def test_a_narrow_interval_shows_both_its_ends(qjax):
     # Two demands of 0.1 ± 1e-8, and Student's t with one degree of freedom is 12.7.
     Path("one.csv").write_text("stations.db.utilization\n0.20000002\n0.19999998\n")
-    row = qjax("fit", "queue.toml", "one.csv", "--vary", DB).splitlines()[2].split()
+    row = qjax("fit", "queue.toml", "one.csv", "--vary", DB).splitlines()[-1].split()
     assert [round(float(end), 8) for end in row[-3::2]] == [0.09999987, 0.10000013]

@@ -81,17 +81,15 @@ def test_intervals_cover_the_truth_as_often_as_promised_when_columns_differ_in_n
 
 
 def test_repeats_of_one_measurement_give_students_interval():
-    # Utilization is the demand itself at a rate of 1, so the fit is a mean of logs.
+    # Utilization is the demand itself at a rate of 1, so the fit is their mean.
     busy = np.array([0.48, 0.5, 0.55])
     found = optimize.fit(queue(), {"stations.db.utilization": busy}, DB)
-    mean = stats.gmean(busy)
-    error = mean * stats.sem(np.log(busy))
+    mean, error = busy.mean(), stats.sem(busy)
     assert found.parameters[DB] == pytest.approx(mean)
     assert found.standard_errors[DB] == pytest.approx(error)
     assert found.intervals[DB] == pytest.approx(stats.t.interval(0.95, 2, mean, error))
-    assert found.value == pytest.approx(np.log(busy).std())
-    assert found.residuals[2]["row"] == 3
-    assert [*found.residuals[2]["relative_error"].values()] == pytest.approx([mean / 0.55 - 1])
+    assert (found.measurements, found.degrees_of_freedom) == (3, 2)
+    assert [(row["row"], row["rows"]) for row in found.residuals] == [(1, 3)]
 
 
 def test_no_spare_measurement_gives_no_error_and_a_zero_is_left_out():
@@ -99,7 +97,7 @@ def test_no_spare_measurement_gives_no_error_and_a_zero_is_left_out():
     assert found.parameters[DB] == pytest.approx(0.5)
     assert (found.standard_errors, found.intervals) == ({DB: None}, {DB: None})
     assert "Left out: 1" in found.notes[0]
-    assert "no standard errors" in found.notes[1]
+    assert "no standard errors" in found.notes[-1]
 
 
 def test_a_parameter_at_its_bound_has_no_standard_error():
@@ -136,7 +134,7 @@ def test_a_product_and_an_idle_parameter_are_named_and_the_rest_keep_their_error
     assert found.converged
     assert found.unidentifiable == (product, (idle,))
     assert [path for path, error in found.standard_errors.items() if error] == [CPU]
-    assert math.prod(map(found.parameters.get, product)) == pytest.approx((0.5 * 0.52) ** 0.5)
+    assert math.prod(map(found.parameters.get, product)) == pytest.approx(0.51)
 
 
 def test_like_stations_that_only_throughput_sees_can_trade_places():
@@ -200,10 +198,10 @@ def test_a_whole_row_of_probabilities_stays_on_its_simplex():
     routing = {"door": {"a": 0.5, "b": 0.5}}
     classes = {"api": {"arrival_rate": 1, "entry": "door"}}
     file = files.from_document({"classes": classes, "stations": stations, "routing": routing})
-    data = {"stations.a.utilization": [0.39, 0.4**2 / 0.39]}
+    data = {"stations.a.utilization": [0.39, 0.41]}
     found = optimize.fit(file, data, ["routing.door.a", "routing.door.b"], starts=2)
     assert [*found.parameters.values()] == pytest.approx([0.8, 0.2])
-    assert [*found.standard_errors.values()] == pytest.approx([0.8 * math.log(0.4 / 0.39)] * 2)
+    assert [*found.standard_errors.values()] == pytest.approx([0.02] * 2)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def _labels(c: Case, solution: bcmp.Solution, method: str) -> Finding:
     names += [name for name, value in vars(bcmp.Solution).items() if isinstance(value, property)]
     found = {name: np.asarray(getattr(solution, name)).item() for name in names}
     exact = method == "exact"
-    true = found.pop("algorithm") in (("mva", "convolution") if exact else (method,))
+    true = found.pop("algorithm") in (("mva", "convolution", "flow-equivalent") if exact else (method,))
     true &= found == {"method": method, "converged": True}
     return fact(f"the labels in {c.name}", true, f"they are {found}", "solver")
 
@@ -122,7 +122,7 @@ def _approximation(c: Case, method: str) -> Iterator[Finding]:
 
 
 _SMALL = (kinds.single_server, kinds.closed, kinds.switching, kinds.open, kinds.mixed)
-_LARGE = (kinds.large, kinds.long_table, kinds.cut_off, kinds.many_stations)
+_LARGE = (kinds.large, kinds.long_table, kinds.slowing, kinds.cut_off, kinds.many_stations)
 _APPROXIMATE = (
     "The solver reads the M/M/c queue from a cubic spline, whose slope is right to about 1e-9."
 )
@@ -144,7 +144,7 @@ GENERAL = [
         "liu-nain/jacobian",
         "The derivatives of every field of bcmp.solve, in every parameter, are those of (2.2)",
         _jacobian,
-        of_kinds(kinds.closed, kinds.mixed),
+        of_kinds(kinds.closed, kinds.mixed, kinds.slowing),
     ),
     Claim(
         "liu-nain/schweitzer",
