@@ -1,8 +1,8 @@
 """The textbook chains of Moreno Marzolla's queueing package for GNU Octave.
 
 The chains are those of the package's tests and demonstrations. The expected numbers are what its
-version 1.2.7 gives under Octave 7.3, to 13 digits. Its `ctmcexps` and `ctmctaexps` integrate only to
-about 1e-6, so their numbers come from Octave's exponential of the block matrix [Q I; 0 0] instead.
+version 1.2.7 gives under Octave 7.3, to 13 digits. Its `ctmcexps` and `ctmctaexps` integrate only
+to about 1e-6, so their numbers come from Octave's exponential of the block matrix [Q I; 0 0].
 The package's sources for the named chains are:
 
     Bolch, Greiner, de Meer and Trivedi (1998), Queueing Networks and Markov Chains.

@@ -222,6 +222,8 @@ class Case:
         """The size of the terms that cancel in each state's potential."""
         oracle = self.need_oracle()
         gross = oracle.until_return(abs(f) + self.size(f))
+        if not gross.max() < 1 / UNDERFLOW:
+            raise NotApplicable("The chain mixes so slowly that its potentials overflow.")
         return gross + oracle.law @ gross
 
     def change_size(self, f: np.ndarray, change: Table, law: np.ndarray | None = None) -> float:

@@ -24,21 +24,31 @@ from ._tables import Table
 
 # With more parameters than this, all of them change at once.
 _MOST_DIRECTIONS = 6
+# The most times that a rate that leaves 0 may act in one passage, for each unit of its change.
+_MOST_JUMPS = 1e4
+# The complex step's own error, 1e-40 of the largest value, shows where a mean is exactly 0.
+_TRUNCATION = 1e-22
 
 
-def _smooth_at_zero(c: Case) -> bool:
-    """Whether a rate may leave 0. Results jump if it opens a way from which there is no return."""
-    oracle = c.oracle
+def _step_from_zero(c: Case) -> float:
+    """How far a parameter of 0 is to change. It stays if that could make a result jump.
+
+    That is so if it may open a way from which there is no return, and nearly so in a slow chain.
+    """
+    oracle, step = c.oracle, min(abs(c.x[c.x != 0]), default=1.0)
     if oracle is None or len(oracle.closed_classes) > 1 or not oracle.returning.all():
-        return False
+        return 0.0
+    target = c.where(c.ends[0])
+    longest = np.append(oracle.until_return(np.ones(oracle.size)), oracle.mean_passage(target))
     # The zeros of a large dense generator would fill the oracle's band.
-    return len(c.x) <= DENSE**2 and bool(c.where(c.ends[0])[oracle.closed_classes[0]].any())
+    smooth = len(c.x) <= DENSE**2 and oracle.sure_to_reach(target).all()
+    return step if smooth and step * longest.max() <= _MOST_JUMPS else 0.0
 
 
 def _directions(c: Case) -> list[tuple[str, np.ndarray, Table]]:
     """Changes of the parameters, each by about its own size, and what they do to the table."""
-    smooth, found = _smooth_at_zero(c), []
-    size = np.where(c.x != 0, c.x, smooth * min(abs(c.x[c.x != 0]), default=1.0))
+    step, found = _step_from_zero(c), []
+    size = np.where(c.x != 0, c.x, step)
     changes = {"a change of all parameters": size * c.rng().uniform(0.3, 1, len(size))}
     if c.runs is None and len(c.x) == len(c.names) <= _MOST_DIRECTIONS and c.oracle is not None:
         changes = dict(
@@ -49,7 +59,7 @@ def _directions(c: Case) -> list[tuple[str, np.ndarray, Table]]:
         rates = slope.rates if c.moves is None else c.on_moves(slope)
         finite = all(np.isfinite(each).all() for each in (rates, *slope.measures.values()))
         opened = c.oracle is not None and rates[c.oracle.rates == 0].any()
-        if change.any() and finite and (smooth or not opened):
+        if change.any() and finite and (step or not opened):
             found.append((name, change, slope))
     if not found:
         raise NotApplicable("The chain has no parameter in which its results have derivatives.")
@@ -63,7 +73,7 @@ def stationary(point: tuple[Any], c: Case) -> tuple[dict[str, Any], dict[str, An
     means = found.measures or {
         name: markov.expectation(chain, f, c.algorithm) for name, f in c.measures.items()
     }
-    results = {f"the mean of {name}": mean.value for name, mean in means.items()}
+    results = {f"the mean of {name}": weighted(mean.value) for name, mean in means.items()}
     results["the distribution"] = found.distribution
     if c.chain.events:
         results["the throughputs"] = jnp.array([found.throughput[e] for e in c.chain.events])
@@ -158,7 +168,7 @@ def _jacobian(c: Case) -> Iterator[Finding]:
         else:
             oracle, direct = _oracle_slopes(c, _stationary_by_oracle, slope), _rewards(c, slope)
             terms = {
-                name: c.change_size(f, slope) + c.size(direct[name])
+                name: c.change_size(f, slope) + c.size(direct[name]) + _TRUNCATION * abs(f).max()
                 for name, f in _rewards(c, c.table).items()
             }
         for name, modes in found.along.items():

@@ -83,7 +83,9 @@ def _scaled(event: markov.Event, factor: float) -> markov.Event:
 def _other(c: Case) -> tuple[markov.Chain, Table]:
     """A chain with other rates, and its table. Its parameters differ too, if they can."""
     rng, oracle = c.rng(), c.need_oracle()
-    x = c.x * rng.uniform(0.8, 1, len(c.x))
+    # A cut that suits one load is too low for a much heavier one.
+    spread = 0.005 if c.edge.any() else 0.2
+    x = c.x * rng.uniform(1 - spread, 1, len(c.x))
     if is_generator(c.chain):
         rows, columns = entries(c.chain)
         diagonal = rows == columns
@@ -94,7 +96,7 @@ def _other(c: Case) -> tuple[markov.Chain, Table]:
     finite = all(np.isfinite(each).all() for each in (rates, *table.measures.values()))
     if not finite or (np.sign(rates) != np.sign(oracle.rates)).any():
         x, table = c.x, c.table
-    factors = rng.uniform(0.9, 1.1, len(c.chain.events))
+    factors = rng.uniform(1 - spread, 1 + spread, len(c.chain.events))
     events = dict(zip(c.chain.events, map(_scaled, c.chain.events.values(), factors), strict=True))
     return c.at(x).replace(events=events), table._replace(rates=factors[:, None] * table.rates)
 
@@ -112,7 +114,7 @@ def _difference(c: Case) -> Iterator[Finding]:
         )
 
 
-def _eliminated(point: tuple[Any, Any], _: None) -> tuple[dict[str, Any], None]:
+def _eliminated(point: tuple[Any, Any], _: None) -> tuple[dict[int, Any], None]:
     rates, measures = point
     return dict(enumerate(measures @ GTH(jnp.asarray(rates)).distribution)), None
 

@@ -1,5 +1,6 @@
 """The solver as users call it: every field of every function, against the oracle."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from qjax import markov
 
+from .._autodiff import weighted
 from .._claim import Claim
 from .._findings import Finding, agree, fact
 from .._result_fields import every_field
@@ -78,7 +80,8 @@ def _solve(c: Case) -> Iterator[Finding]:
         yield agree(
             label, terms=c.size(rates), solver=found.throughput[events[number]], oracle=flow
         )
-    for name, result in found.measures.items():
+    for name, mean in found.measures.items():
+        result = dataclasses.replace(mean, value=weighted(mean.value), error=weighted(mean.error))
         yield from _mean(c, f"the measure {name} in {c.name}", result, c.table.measures[name])
 
 

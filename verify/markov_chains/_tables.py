@@ -31,9 +31,11 @@ class Table(NamedTuple):
     rates: Any
     measures: dict[str, Any]
 
-    def plus(self, step: complex, slope: "Table") -> "Table":
+    def plus(self, step: Any, slope: "Table") -> "Table":
         """The table after a step, which may be complex, along a straight line."""
-        return jax.tree.map(lambda value, change: value + step * change, self, slope)
+        # A rate may be infinite where its event cannot happen.
+        with np.errstate(invalid="ignore"):
+            return jax.tree.map(lambda value, change: value + step * change, self, slope)
 
 
 def is_generator(chain: markov.Chain) -> bool:
@@ -66,8 +68,9 @@ def flatten(parameters: Any) -> tuple[np.ndarray, list[str], Callable[[Any], Any
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def unflatten(x: Any) -> Any:
-        parts = zip(leaves, ends, strict=True)
-        return structure.unflatten([x[end - v.size : end].reshape(v.shape) for v, end in parts])
+        spans = zip(leaves, ends, strict=True)
+        parts = [x[end - v.size : end].reshape(v.shape) for v, end in spans]
+        return jax.tree.unflatten(structure, parts)
 
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
     return np.concatenate([np.zeros(0), *map(np.ravel, leaves)]), names, unflatten
@@ -112,7 +115,7 @@ class Tables:
         return jnp.array([_one_by_one(f, s, p) for s in states], float)
 
     def _traced(self, f: Function, p: Any) -> jax.Array:
-        def one(row: jax.Array) -> jax.Array:
+        def one(row: Any) -> jax.Array:
             return jnp.asarray(f(dict(zip(self._chain.state, row, strict=True)), p), float)
 
         # Powers of integers overflow, so counts are floats unless f needs an index.

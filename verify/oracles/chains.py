@@ -132,6 +132,9 @@ class Chain:
         return np.array(means)
 
     def _from_start(self, live: np.ndarray, reward: np.ndarray) -> Any:
+        # States behind the target play no part, and their own passages could overflow.
+        moving = sparse.csr_matrix(self.stopped(~live).between != 0)
+        live = live & _reached(moving, self.first)
         return self._within(live).accumulated(reward[live])[self.first[live]].sum()
 
     def absorption(self, target: np.ndarray, avoid: np.ndarray | None = None) -> Any:

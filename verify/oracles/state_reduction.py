@@ -7,6 +7,9 @@ from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 from scipy.sparse import csgraph
 
+# A time beyond the range of floats comes out as infinite or NaN, which the caller can test for.
+_quietly = np.errstate(all="ignore")
+
 
 def banded(rates: Any) -> tuple[np.ndarray, int]:
     """An order of the states that keeps every move near the diagonal, and how near."""
@@ -28,6 +31,7 @@ class Reduction:
     (array([5., 4.]), array([4., 1.]))
     """
 
+    @_quietly
     def __init__(self, rates: Any, exits: np.ndarray) -> None:
         self._order, width = banded(rates)
         size, kind = len(exits), np.result_type(rates.dtype, exits)
@@ -47,6 +51,7 @@ class Reduction:
             exits[later] += table[later, k] * exits[k]
         self._table = table
 
+    @_quietly
     def accumulated(self, reward: np.ndarray) -> np.ndarray:
         """From each state, the mean integral of `reward` (S,) up to the exit."""
         table = self._table
@@ -57,6 +62,7 @@ class Reduction:
             x[k] = (x[k] + table[k, later] @ x[later]) / table[k, k]
         return x[np.argsort(self._order)]
 
+    @_quietly
     def occupation(self, entries: np.ndarray) -> np.ndarray:
         """The mean time in each state up to the exit, after `entries` (S,) into the states."""
         table = self._table
