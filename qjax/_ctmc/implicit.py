@@ -52,7 +52,8 @@ class ImplicitSolver:
         self._zeros = _Unknowns(jnp.zeros(graph.size), jnp.zeros(graph.shape), jnp.zeros(()))
         self._unpack = ravel_pytree(self._zeros)[1]
         self._factors = factors or eliminated(graph, jax.lax.stop_gradient(rates))
-        total = self._pack(average=np.ones(()))
+        # XLA would spend seconds on a large chain, folding this constant through the solver.
+        total = jax.lax.optimization_barrier(self._pack(average=np.ones(())))
         solution = jax.lax.custom_linear_solve(self._transposed, total, self._left, self._right)
         self.distribution = self._unpack(solution).states
 

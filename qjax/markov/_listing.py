@@ -20,9 +20,9 @@ ALGORITHMS = ("elimination", "iteration")
 REMEDY = "Lower the bounds, or merge states that behave alike."
 
 # A chain of up to this many states is always eliminated, as is one up to this width.
-_SMALL, _NARROW = 5000, 300
-# State reduction takes about S·width² steps. Past this many, sparse LU is worth its lost digits.
-_REDUCED = 3 * 10**6
+_SMALL, _FLAT = 5000, 300
+# State reduction takes rounds in proportion to the width, and steps in proportion to its square.
+_SLIM = 4
 # Elimination of up to this many steps, some seconds, is tried for a mean too small to iterate on.
 _AFFORDABLE = 3 * 10**10
 _CACHED = 8
@@ -98,13 +98,14 @@ class Listing:
     @property
     def algorithm(self) -> str:
         """Iteration for a large chain that is much wider than it is long, as with three queues."""
-        wide = len(self) > _SMALL and self.width > max(_NARROW, 4 * len(self) / self.width)
+        wide = len(self) > _SMALL and self.width > max(_FLAT, 4 * len(self) / self.width)
         return "iteration" if wide and not self._dense else "elimination"
 
     @property
     def narrow(self) -> bool:
-        return len(self) <= DENSE_STATES or len(self) * self.width**2 <= max(
-            _REDUCED, 16 * len(self)
+        """Whether state reduction is quick enough to be preferred to sparse LU."""
+        return len(self) <= DENSE_STATES or self.width <= (
+            _SLIM if len(self) > _SMALL else 3 * _SLIM
         )
 
     @property

@@ -70,7 +70,7 @@ def _cycle(solved: LongRun, _: None) -> Outcome:
     # A passage so rare that its share underflows has no mean in floats.
     converged = shares.converged & (ends > 1e-300)
     blind = ~(arrived & prepared.visited).any()
-    result = _Cycle(mean, probability, error, converged, cut_of(solved))
+    result = _Cycle(mean, probability, error, converged, ratio(cut_of(solved), under_way))
     # Where the target lies beyond a cut, all the probability is stray and says nothing of that cut.
     return Outcome(result, solved.edge * ~blind, shares.excess * ~blind, blind)
 
