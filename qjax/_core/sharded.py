@@ -1,9 +1,10 @@
 """Run a solver inside a caller's `jax.shard_map`.
 
 There each array's type says over which axes of the mesh it varies, and a loop must keep the type of
-its state. The solvers' loops start from constants and take in the model's values, so they break that
-rule. A solver therefore runs in an inner map that has the check turned off. It communicates nothing,
-so its results vary over just the axes that its arguments do, and are given that type again.
+its state. The solvers' loops start from constants and take in the model's values, so they break
+that rule. A solver therefore runs in an inner map that has the check turned off. It communicates
+nothing, so its results vary over just the axes that its arguments do, and are given that type
+again.
 """
 
 import functools

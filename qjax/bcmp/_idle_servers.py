@@ -20,7 +20,7 @@ def never_full(net: Network) -> np.ndarray:
     the rates, so under `jit` only the size of the populations counts, as it does in the solvers.
     """
     servers = np.array(net.servers, float)
-    many = (_MANY < servers) & (servers < math.inf) & [table is None for table in net.rates]
+    many = (servers > _MANY) & (servers < math.inf) & [table is None for table in net.rates]
     plain = (
         known(net) if many.any() and net._counts is None and not _chains.impatient(net) else None
     )

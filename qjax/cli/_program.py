@@ -61,7 +61,8 @@ class Program(click.Group):
             if not (isinstance(error, MemoryError) or _EXHAUSTED.search(str(error))):
                 raise
             complain(
-                "The memory ran out. Give the process more, or make the model smaller. With a lower "
+                "The memory ran out. Give the process more, or make the model smaller. With a "
+                "lower "
                 "QJAX_MEMORY_GB, a model that is too large is refused at once, with the way out."
             )
             ctx.exit(_BAD_INPUT)

@@ -72,10 +72,12 @@ def test_a_long_table_gives_the_means_and_slopes_that_its_start_gives_by_convolu
         def means(x):
             net = bcmp.closed(x[:2, None], [users], x[2], rates={0: SCALABILITY[:length]})
             found = bcmp.solve(net)
-            fields = "log_g queue_length utilization waiting_time wait_probability".split()
+            fields = ["log_g", "queue_length", "utilization", "waiting_time", "wait_probability"]
             return jax.numpy.concatenate([getattr(found, name).ravel() for name in fields])
 
         return means(x), jax.jacfwd(means)(x)
 
-    for long, short in zip(results(np.array(times), 128), results(np.array(times), 10), strict=True):
+    for long, short in zip(
+        results(np.array(times), 128), results(np.array(times), 10), strict=True
+    ):
         assert_allclose(long, short, rtol=1e-10, atol=1e-12)

@@ -31,7 +31,9 @@ def _labels(c: Case, solution: bcmp.Solution, method: str) -> Finding:
     names += [name for name, value in vars(bcmp.Solution).items() if isinstance(value, property)]
     found = {name: np.asarray(getattr(solution, name)).item() for name in names}
     exact = method == "exact"
-    true = found.pop("algorithm") in (("mva", "convolution", "flow-equivalent") if exact else (method,))
+    true = found.pop("algorithm") in (
+        ("mva", "convolution", "flow-equivalent") if exact else (method,)
+    )
     true &= found == {"method": method, "converged": True}
     return fact(f"the labels in {c.name}", true, f"they are {found}", "solver")
 

@@ -4,9 +4,10 @@ Seen from that station, the rest of the network is one flow-equivalent server: w
 it, a cycle through it takes a time C(k). The rest has only delays and single servers, so mean value
 analysis gives C(k) for every k in one pass. The station's count is then a birth–death process.
 
-Its probabilities are summed as logarithms, outwards from the likeliest count. So they need no common
-scale, which the convolution cannot find for thousands of customers at a station that slows down as
-it fills. The means follow from the arrival theorem, and the work is linear in the population.
+Its probabilities are summed as logarithms, outwards from the likeliest count. So they need no
+common scale, which the convolution cannot find for thousands of customers at a station that slows
+down as it fills. The means follow from the arrival theorem, and the work is linear in the
+population.
 
 References:
     Chandy, Herzog and Woo (1975), Parametric analysis of queuing networks, IBM Journal of Research

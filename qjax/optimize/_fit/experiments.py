@@ -270,7 +270,8 @@ class _Reader:
         if kinds is not None and len(pooling.groups([group, kinds[used]], len(group))[0]) > size:
             self._notes.append(
                 "Some of those rows are about different requests, whose throughputs should add up. "
-                f"Pick one kind, or the row of totals, with --where {self._layout.names.title()}=..."
+                f"Pick one kind, or the row of totals, with --where "
+                f"{self._layout.names.title()}=..."
             )
 
     def _check_setting(self, use: Use, values: np.ndarray, used: np.ndarray) -> None:

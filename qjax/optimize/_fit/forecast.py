@@ -89,7 +89,8 @@ class Forecaster:
             )
             if not (len(values) and valid.all()):
                 raise ModelError(
-                    f"A forecast needs {'whole ' * whole}numbers from {low:g} to {high:g} for {path}."
+                    f"A forecast needs {'whole ' * whole}numbers from {low:g} to {high:g} for "
+                    f"{path}."
                 )
         if math.prod(map(len, axes.values())) > MAX_EXPERIMENTS:
             raise ModelError(
@@ -109,7 +110,8 @@ class Forecaster:
                 beyond |= outside
                 span = f"only at {low:g}" if low == high else f"from {low:g} to {high:g}"
                 notes.append(
-                    f"The forecast reaches beyond the data: {path} was measured {span}. Its interval "
+                    f"The forecast reaches beyond the data: {path} was measured {span}. Its "
+                    "interval "
                     "there holds only if the model does, and a close fit is no promise of that."
                 )
         return beyond, notes

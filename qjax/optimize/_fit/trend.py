@@ -37,7 +37,8 @@ def notes(
         f"{np.expm1(curve[under]):+.0%} at {x[under]:g}, and by {np.expm1(curve[over]):+.0%} at "
         f"{x[over]:g}."
     )
-    # A model that promises too much at the top gives too high a throughput there, or too short a time.
+    # A model that promises too much at the top gives too high a throughput there, or too short a
+    # time.
     rising = curve[x.argmax()] > np.median(curve)
     hopeful = rising == ("throughput" in path)
     return [f"{pattern} {_cause(model_file, varied, hopeful)}"]

@@ -93,8 +93,8 @@ def _noise(
     """The variance of a residual in each column, and its degrees of freedom. NaN if there are none.
 
     The misfit of the experiments shows it, and so does the spread of the rows within each. The two
-    are pooled, unless an F test finds the misfit the larger. It is then the model's own error, which
-    no number of requests averages away, and it alone counts.
+    are pooled, unless an F test finds the misfit the larger. It is then the model's own error,
+    which no number of requests averages away, and it alone counts.
     """
     rows = data.table("rows")
     repeats = np.maximum(rows - 1, 0).sum(0)

@@ -1,8 +1,8 @@
 """Stations that follow Gunther's Universal Scalability Law.
 
 With j customers present, the total speed is j / (1 + σ(j − 1) + κj(j − 1)). The contention σ is the
-share of the work that cannot run side by side. The coherency κ is what each pair of customers costs,
-and makes the speed fall past a peak. Such a station is one server with that table of rates.
+share of the work that cannot run side by side. The coherency κ is what each pair of customers
+costs, and makes the speed fall past a peak. Such a station is one server with that table of rates.
 """
 
 import math

@@ -98,7 +98,7 @@ def find(rows: Iterable[Row]) -> tuple[int, int | None]:
 
 
 def _numbers(rows: list[list[str]]) -> list[list[bool]]:
-    """Which cells are numbers. "95%" is a header in a row of words, if no other row has a % there."""
+    """Which cells are numbers. Among words, "95%" is a header unless its column has more %."""
     numerals = [[numeral(cell) for cell in cells] for cells in rows]
     found = [[bool(each.readings) for each in row] for row in numerals]
     for k, row in enumerate(numerals):

@@ -4,8 +4,8 @@ Locust's history has a row a second. Its rates look back twelve seconds, and its
 with "Total" are running figures since the start of the test. So are its percentiles, unless the
 history is a full one, which has rows for each kind of request beside those called "Aggregated".
 
-JMeter's aggregate report has a row for each label, and one called "TOTAL". Its log, the `.jtl` file,
-has a row for each request. Both tools give times in milliseconds.
+JMeter's aggregate report has a row for each label, and one called "TOTAL". Its log, the `.jtl`
+file, has a row for each request. Both tools give times in milliseconds.
 """
 
 import re
@@ -143,7 +143,8 @@ class _LocustHistory(Layout):
         running = header.casefold().startswith("total ")
         if running and "average" in header.casefold() and "total request count" in self._at:
             self.notes.append(
-                f"Column {header!r} is a running mean since the start of the test. The mean at each "
+                f"Column {header!r} is a running mean since the start of the test. The mean at "
+                "each "
                 "load is worked out from its changes."
             )
             return self._between_rows(sheet, values)
@@ -195,7 +196,8 @@ class _JMeterLog(Layout):
         if (at := self._at.get("success")) is not None and at not in picked:
             failed = int(sheet.cells[at].where(lambda text: text.casefold() == "false").sum())
             self.notes += [
-                f"{plural(failed, 'request')} failed, and count like the others. To leave them out, "
+                f"{plural(failed, 'request')} failed, and count like the others. To leave them "
+                "out, "
                 "give --where success=true."
             ] * bool(failed)
         return sheet
