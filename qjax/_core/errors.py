@@ -55,15 +55,16 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def _misspells(typed: str, known: str) -> bool:
-    """Whether the last names differ only by slips, or by parts left out at the end.
+    """Whether two paths differ only by slips, or by parts that were left out.
 
     Likeness of the whole is not enough: `service_rate` is much like `service_time`, which is its
     inverse, and `p95` like `p99`. So each word of the name must be like its counterpart.
     """
-    last = typed.rpartition(".")[2]
-    # A path may stop short, as `stations.db.queue_length` does of the class.
-    names = known.split(".")[typed.count(".") :] or [known.rpartition(".")[2]]
-    return any(_alike(last, name) for name in names)
+    *places, last = typed.split(".")
+    # Names may be left out, as `db.queue_length` leaves out both the group and the class.
+    names = iter(known.split("."))
+    found = all(any(_likeness(place, name) >= 0.5 for name in names) for place in places)
+    return found and any(_alike(last, name) for name in names)
 
 
 def _alike(typed: str, known: str) -> bool:

@@ -13,10 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import linear_call
 from jax.sharding import PartitionSpec
 
 from qjax._core.arrays import is_traced
-from qjax._core.native_loops import differentiable
 
 
 def _axes(leaf: Any) -> frozenset[Any]:
@@ -57,14 +57,10 @@ def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
             return [leaf for leaf in jax.tree.leaves(whole(x)) if jnp.result_type(leaf) == float]
 
         # The inner map has no transpose that keeps the types, so each mode runs within one.
-        plain = unchecked(floats)
-        smooth = differentiable(
-            plain,
-            lambda x: (plain(x), None),
-            unchecked(lambda x, dx: jax.jvp(floats, (x,), (dx,))[1]),
-            lambda x, _, dy: unchecked(lambda x, dy: jax.vjp(floats, x)[1](dy)[0])(x, dy),
-            plain,
-        )
+        forward = unchecked(lambda x, dx: jax.jvp(floats, (x,), (dx,))[1])
+        backward = unchecked(lambda x, dy: jax.vjp(floats, x)[1](dy)[0])
+        smooth = jax.custom_jvp(unchecked(floats))
+        smooth.defjvp(lambda x, dx: (smooth(*x), linear_call(forward, backward, *x, *dx)))
         values = iter(smooth(reals))
         results = unchecked(whole)(jax.lax.stop_gradient(reals))
         return jax.tree.map(lambda leaf: next(values) if leaf.dtype == float else leaf, results)

@@ -67,7 +67,7 @@ WRONG = {
     "priorities.*two-priorities": queue({"demand": 0.1}, arrival_rate=1, priority=1),
     "'priority', but a network with priorities": queue({"demand": 0.1, "discipline": "priority"}),
     "'many'. Give a whole number": queue({"demand": 0.1}, population="many"),
-    r"about [\d,]+ GB.*Lower classes.c.limit": queue({"demand": 0.1}, arrival_rate=1, limit=10**9),
+    r"about [\d,]+ GB.*Lower classes.c.limit": queue({"demand": 0.1}, arrival_rate=1, limit=10**11),
 }
 
 
