@@ -1,5 +1,6 @@
 """The naming scheme: dotted paths such as `stations."web tier".demand`."""
 
+import functools
 import json
 import re
 import unicodedata
@@ -20,10 +21,13 @@ def composed(text: str) -> str:
 
 def join(*parts: str | int) -> str:
     """The path of these names. One that is not a plain word is quoted."""
-    return ".".join(
-        name if PLAIN_WORD.fullmatch(name) else json.dumps(name, ensure_ascii=False)
-        for name in map(str, parts)
-    )
+    return ".".join(map(_spelt, parts))
+
+
+@functools.lru_cache(maxsize=4096)
+def _spelt(part: str | int) -> str:
+    name = str(part)
+    return name if PLAIN_WORD.fullmatch(name) else json.dumps(name, ensure_ascii=False)
 
 
 def take(text: str, start: int, bare: re.Pattern[str] = _PART) -> tuple[str, int] | None:

@@ -30,39 +30,53 @@ def _varying(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(cast, tree)
 
 
+def _unchecked(function: Callable[..., Any], axes: frozenset[Any]) -> Callable[..., Any]:
+    def untyped(*arguments: Any) -> Any:
+        # With the check off, any operation drops the axes from its result's type.
+        return function(*jax.tree.map(lambda leaf: jnp.maximum(leaf, leaf), arguments))
+
+    specs: Any = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
+    mapped = jax.shard_map(untyped, axis_names=frozenset(), check_vma=False, **specs)
+    return lambda *arguments: _varying(mapped(*arguments), axes)
+
+
 def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function, with its first derivatives, also for arguments that vary over a mesh."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
-            return function(*arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        if not (axes := frozenset().union(*map(_axes, leaves))):
-            return function(*arguments)
-
-        def unchecked(inner: Callable[..., Any]) -> Callable[..., Any]:
-            specs: Any = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
-            mapped = jax.shard_map(inner, axis_names=frozenset(), check_vma=False, **specs)
-            return lambda *x: _varying(mapped(*x), axes)
-
-        places = [k for k, x in enumerate(leaves) if is_traced(x) and x.dtype == float]
-        reals = _varying([leaves[k] for k in places], axes)
-
-        def whole(x: list[Any]) -> Any:
-            given = dict(enumerate(leaves)) | dict(zip(places, x, strict=True))
-            return function(*structure.unflatten(given.values()))
-
-        def floats(x: list[Any]) -> list[Any]:
-            return [leaf for leaf in jax.tree.leaves(whole(x)) if jnp.result_type(leaf) == float]
-
-        # The inner map has no transpose that keeps the types, so each mode runs within one.
-        forward = unchecked(lambda x, dx: jax.jvp(floats, (x,), (dx,))[1])
-        backward = unchecked(lambda x, dy: jax.vjp(floats, x)[1](dy)[0])
-        smooth = jax.custom_jvp(unchecked(floats))
-        smooth.defjvp(lambda x, dx: (smooth(*x), linear_call(forward, backward, *x, *dx)))
-        values = iter(smooth(reals))
-        results = unchecked(whole)(jax.lax.stop_gradient(reals))
-        return jax.tree.map(lambda leaf: next(values) if leaf.dtype == float else leaf, results)
+        in_map = jax.sharding.get_abstract_mesh().manual_axes
+        axes = frozenset().union(*map(_axes, jax.tree.leaves(arguments) if in_map else ()))
+        return _sharded(function, arguments, axes) if axes else function(*arguments)
 
     return call
+
+
+def _sharded(function: Callable[..., Any], arguments: Any, axes: frozenset[Any]) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = _varying({k: leaf for k, leaf in enumerate(leaves) if is_traced(leaf)}, axes)
+    reals = {k: leaf for k, leaf in traced.items() if leaf.dtype == float}
+    others = {k: leaf for k, leaf in traced.items() if k not in reals}
+    fixed = {k: leaf for k, leaf in enumerate(leaves) if k not in traced}
+
+    def whole(x: Any, rest: Any) -> Any:
+        return function(
+            *structure.unflatten(leaf for _, leaf in sorted((fixed | x | rest).items()))
+        )
+
+    def floats(x: Any, rest: Any) -> list[Any]:
+        return [leaf for leaf in jax.tree.leaves(whole(x, rest)) if jnp.result_type(leaf) == float]
+
+    # The inner map has no transpose that keeps the types, so each mode runs within one.
+    def forward(at: Any, dx: Any) -> Any:
+        return jax.jvp(lambda x: floats(x, at[1]), at[:1], (dx,))[1]
+
+    def backward(at: Any, dy: Any) -> Any:
+        return jax.vjp(lambda x: floats(x, at[1]), at[0])[1](dy)[0]
+
+    modes = _unchecked(forward, axes), _unchecked(backward, axes)
+    smooth = jax.custom_jvp(_unchecked(floats, axes))
+    smooth.defjvp(lambda at, changes: (smooth(*at), linear_call(*modes, at, changes[0])))
+    values = iter(smooth(reals, others))
+    results = _unchecked(whole, axes)(jax.lax.stop_gradient(reals), others)
+    return jax.tree.map(lambda leaf: next(values) if leaf.dtype == float else leaf, results)

@@ -64,6 +64,8 @@ def plural(count: int, one: str, many: str | None = None) -> str:
 
 def printable(text: str, encoding: str) -> str:
     """One line with control codes escaped, and whatever `encoding` lacks spelt out."""
+    if text.isascii() and text.isprintable():
+        return text
     return "".join(_character(character, encoding) for character in text)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax._core.errors import ModelError
+from qjax._core.errors import ModelError, TooLargeError
 from qjax._text.disk import MAX_DEPTH
 
 # Closing quotes are optional, so that an unclosed string is scanned once.
@@ -21,6 +21,7 @@ STRING_OR_COMMENT = re.compile(
     r"|#[^\n]*+",
     re.S,
 )
+_MOST_VALUES = 6_000_000
 _ODD_SPACE = re.compile("[\u00a0\u202f\u3000]")
 # TOML wants quotes around a name with accents, and inf in lower case. Few people know that.
 _NEEDS_QUOTES = re.compile(
@@ -90,6 +91,11 @@ def parse_toml(text: str) -> dict[str, Any]:
     text = _plain_spaces(text)
     quoted = _outside_strings(_NEEDS_QUOTES, '"{}"'.format, text)
     _check_depth(quoted)
+    if text.count(",") > _MOST_VALUES and STRING_OR_COMMENT.sub("", text).count(",") > _MOST_VALUES:
+        raise TooLargeError(
+            f"The file's lists hold more than the limit of {_MOST_VALUES:,} values, and would take "
+            "minutes to read. Shorten them, or build the model in Python."
+        )
     try:
         return tomllib.loads(quoted)
     except tomllib.TOMLDecodeError as error:

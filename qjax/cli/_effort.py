@@ -42,5 +42,7 @@ def suit(model_file: "ModelFile") -> None:
         return
     # The solve itself will refuse a model that is too large.
     with contextlib.suppress(ModelError):
-        if model_file.kind == "network" and (model_file.work() or 0) <= _SMALL:
+        # The estimate builds the model once more, which a large file would feel.
+        few = len(model_file.input_paths) <= _SMALL // 100
+        if model_file.kind == "network" and few and (model_file.work() or 0) <= _SMALL:
             jax.config.update("jax_disable_most_optimizations", True)

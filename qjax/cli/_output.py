@@ -1,6 +1,7 @@
 """Everything that a command prints passes through here, and so through `printable`."""
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -18,6 +19,8 @@ Cell = str | float | None
 
 _PROSE_WIDTH = 100
 _GAP = 3
+# A terminal shows a table that is longer than the first number by the second at each end.
+_LONG_TABLE, _END_ROWS = 200, 20
 
 
 def _clean(text: str, stream: TextIO) -> str:
@@ -86,30 +89,35 @@ def _strict(content: Any) -> Any:
 
 
 def table(columns: Sequence[str], rows: Sequence[Sequence[Cell]], title: str = "") -> None:
-    """A table whose cells are never cut. One too wide for the terminal comes in several parts."""
-    from rich import box
-    from rich.cells import cell_len
-    from rich.table import Table
+    """A table whose cells are never cut. One too wide for the terminal comes in several parts.
 
-    grid = [
-        [_clean(cell if isinstance(cell, str) else number(cell), sys.stdout) for cell in row]
-        for row in [columns, *rows]
-    ]
-    widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
+    A terminal gets only the ends of a long table. A file or a pipe gets every row.
+    """
+    from rich.cells import cell_len
+
+    hidden = len(rows) - 2 * _END_ROWS if sys.stdout.isatty() and len(rows) > _LONG_TABLE else 0
+    if hidden:
+        rows = [*rows[:_END_ROWS], *rows[-_END_ROWS:]]
     words = [all(isinstance(row[at], str) for row in rows) for at in range(len(columns))]
-    labels = words.index(False) if False in words else 1
+    clean = functools.cache(functools.partial(_clean, stream=sys.stdout))
+    padded, widths = [], []
+    for cells, is_text in zip(zip(columns, *rows, strict=True), words, strict=True):
+        texts = [clean(cell) if isinstance(cell, str) else number(cell) for cell in cells]
+        sizes = [len(text) if text.isascii() else cell_len(text) for text in texts]
+        widths.append(max(sizes))
+        gaps = zip(texts, (" " * (widths[-1] - size) for size in sizes), strict=True)
+        padded.append([text + gap if is_text else gap + text for text, gap in gaps])
+    rule = "─" if "─".encode(sys.stdout.encoding or "utf-8", "ignore") else "-"
     if title:
         say(title)
-    for index, part in enumerate(_parts(widths, labels)):
-        layout = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for at in part:
-            layout.add_column(grid[0][at], justify="left" if words[at] else "right", no_wrap=True)
-        for row in grid[1:]:
-            layout.add_row(*(row[at] for at in part))
-        console = _console(sys.stdout, width=sum(widths) + _GAP * len(widths), height=len(grid))
-        with console.capture() as capture:
-            console.print(layout)
-        lines = [line.rstrip() for line in capture.get().splitlines()]
+    for index, part in enumerate(_parts(widths, words.index(False) if False in words else 1)):
+        lines = [
+            (" " * _GAP).join(row).rstrip()
+            for row in zip(*(padded[at] for at in part), strict=True)
+        ]
+        lines.insert(1, rule * (sum(widths[at] + _GAP for at in part) - _GAP))
+        if hidden:
+            lines.insert(-_END_ROWS, f"... {hidden:,} more rows. Pipe the output to see them all.")
         click.echo("\n" * (index > 0) + "\n".join(lines))
 
 

@@ -83,9 +83,10 @@ class Parameters:
 
     def series(self, place: Place, values: Sequence[float], array: str) -> None:
         """Declare a list of numbers that is an array of its own."""
-        self.array(array, len(values))
-        for position, value in enumerate(values):
-            self.number((*place, position), value, array, [position])
+        self.array(array, len(values))[:] = values
+        path, domain = key_paths.join(*place), (0.0, math.inf)
+        for k, value in enumerate(values):
+            self.slots[f"{path}.{k}"] = Slot((*place, k), value, domain, True, array, (k,))
 
     def by_member(
         self,

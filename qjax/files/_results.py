@@ -114,7 +114,8 @@ class Results:
                 "Use results[path] or results.vector."
             )
         family = self._layout.family
-        inexact = [path for path in self.paths if self._approximate.get(path, False)]
+        inexact = [path for path, flag in self._approximate.items() if flag]
+        inexact.sort(key=lambda path: self._layout.positions[path])
         output: dict[str, Any] = {
             "kind": self._layout.kind,
             **approximation_keys(self._layout.approximation, inexact),
@@ -133,10 +134,14 @@ class Results:
             output["converged"] = self.converged
         return output
 
+    @functools.cached_property
+    def _output(self) -> dict[str, Any]:
+        return self.to_dict()
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences that a reader of the results should see."""
-        output = self.to_dict()
+        output = self._output
         method = self._layout.approximation
         inexact = output.get("approximate_results", ())
         sentences = [*self._layout.family.notes(output), *approximation_notes(method, inexact)]
@@ -146,8 +151,8 @@ class Results:
 
     def focus(self) -> Focus:
         """Which of the results, and which load, a summary of the model should show."""
-        return self._layout.family.focus(self.to_dict())
+        return self._layout.family.focus(self._output)
 
     def tables(self) -> list[Table]:
         """The results laid out for reading."""
-        return self._layout.family.tables(self.to_dict())
+        return self._layout.family.tables(self._output)

@@ -14,6 +14,8 @@ from qjax._core.errors import ModelError, suggest
 from qjax._text.values import Fault, number, shown
 
 Reader = Callable[[Any], Any]
+# Each entry of a table of rates is a parameter with a path, which takes time and memory to list.
+LONGEST_TABLE = 3_000_000
 
 
 def ranged(accepts: Callable[[float], bool], wanted: str) -> Callable[[Any], float]:
@@ -111,13 +113,15 @@ def table_of(read: Reader) -> Reader:
     return lambda value: {name: _below(name, read, item) for name, item in _named(value).items()}
 
 
-def list_of(read: Reader) -> Reader:
+def list_of(read: Reader, most: float = math.inf) -> Reader:
     """Reads a list of one value or more."""
 
     def read_list(value: Any) -> list[Any]:
         value = value.tolist() if isinstance(value, np.ndarray) else value
         if not isinstance(value, list | tuple) or not value:
             raise Fault(f"is {shown(value)}. Give a list in brackets, with at least one entry.")
+        if len(value) > most:
+            raise Fault(f"has {len(value):,} entries, and the limit is {most:,}. Shorten it.")
         return [_below(position, read, item) for position, item in enumerate(value)]
 
     return read_list

@@ -66,7 +66,9 @@ class _Class(_schema.Section):
     population: Annotated[Any, reads(whole(0))] = None
     think_time: _schema.Nonnegative = None
     arrival_rate: _schema.Nonnegative = None
-    arrival_factor: Annotated[Any, reads(list_of(_schema.nonnegative))] = None
+    arrival_factor: Annotated[Any, reads(list_of(_schema.nonnegative, _schema.LONGEST_TABLE))] = (
+        None
+    )
     limit: Annotated[Any, reads(whole(0, or_inf=True))] = None
     patience: Annotated[Any, reads(_schema.positive)] = None
     wait_target: _schema.Nonnegative = None
@@ -106,7 +108,7 @@ class _Station(_schema.Section):
     visits: _ByClass = None
     contention: _schema.Nonnegative = None
     coherency: _schema.Nonnegative = None
-    rates: Annotated[Any, reads(list_of(_schema.positive))] = None
+    rates: Annotated[Any, reads(list_of(_schema.positive, _schema.LONGEST_TABLE))] = None
 
     @pydantic.model_validator(mode="after")
     def _one_way_to_state_work(self) -> Self:
