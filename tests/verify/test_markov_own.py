@@ -76,6 +76,12 @@ def test_an_unstable_chain_is_checked_up_to_a_cut():
     assert "no level" in level.reason
 
 
+def test_a_passage_that_meets_a_low_cut_passes():
+    events = {"arrive": FIXED["arrive"], "end": Event(1.0, {"done": 1})}
+    chain = Chain({"n": math.inf, "done": 1}, events, level={"n": 1})
+    assert [each.verdict for each in judged(chain, "passage", "absorption")] == ["holds"] * 2
+
+
 def test_a_chain_too_large_for_the_oracle_keeps_the_other_routes(monkeypatch):
     monkeypatch.setattr(_case, "_MOST_STATES", 3)
     chain = Chain({"n": 4}, QUEUE, 0.5, measures={"length": lambda s, p: s["n"]})

@@ -119,8 +119,7 @@ def _passage(c: Case) -> Iterator[Finding]:
     oracle, target = c.need_oracle(), c.where(c.ends[0])
     found = c.need_convergence(markov.passage(c.chain, c.ends[0], c.times, c.algorithm))
     mean, cdf = oracle.mean_passage(target), oracle.passage_cdf(target, c.times)
-    # The solver's share also counts the time between one passage and the next.
-    share = oracle.mean_passage(target, c.edge) / mean if 0 < mean < np.inf else c.edge.any()
+    share = oracle.mean_passage(target, c.edge) / mean if 0 < mean < np.inf else None
     yield from _compare(
         f"the passage in {c.name}",
         found,
@@ -128,7 +127,7 @@ def _passage(c: Case) -> Iterator[Finding]:
         cdf=(cdf, 1.0) if len(cdf) else lambda cdf: cdf.shape == (0,),
         probability=(oracle.absorption(target), 0.0 if c.keeps_digits else c.slack),
         converged=_trusted(c),
-        cut=lambda cut: 0 <= cut <= share + 1e-12,
+        cut=(lambda cut: 0 <= cut <= c.edge.any()) if share is None else (share, c.slack),
     )
 
 
