@@ -25,6 +25,7 @@ from qjax._ctmc.graph import Graph
 _TRAP = 1e-5
 # The most states kept, and the most entries of their hitting probabilities.
 _MOST_KEPT, _MOST_HITTING = 32, 2**22
+_SHORT = 1000
 _MOST_WORK = 10**9
 # Mean numbers of jumps to a kept state. Differences of potentials are refined beyond the first,
 # and are lost beyond the second.
@@ -61,7 +62,8 @@ class StateReduction(CensoredLU):
         while len(left) > 1:
             outflow = rates.sum(1)
             escape = np.where(outflow > 0, outflow / self._outflow[left], 0.0)
-            if len(left) <= most_kept and escape.max() <= _TRAP:
+            # The last rounds of a short chain cost more than dense GTH on the states that remain.
+            if len(left) <= most_kept and (escape.max() <= _TRAP or self._graph.size <= _SHORT):
                 break
             if (work := work + rates.nnz) > _MOST_WORK or not escape.any():
                 raise IllConditionedError(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 from qjax._core import key_paths, validate
-from qjax._core.arrays import Values, known, namespace
+from qjax._core.arrays import Values, is_traced, known, namespace
 from qjax._core.elementwise import Elementwise
 from qjax._core.errors import ModelError, suggest
 from qjax._core.pytree import Model, static
@@ -39,9 +39,11 @@ class Fixed(dict[str, Any]):
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class _Constant(Elementwise):
-    value: Any
+    """A rate that is a plain number. Equal ones give chains of the same structure."""
+
+    value: float
 
     def __call__(self, s: Any, p: Any) -> Any:
         return self.value
@@ -234,5 +236,6 @@ def _event(name: str, event: Any, bounds: Mapping[str, float]) -> Event:
         _bound(at, abs(change[variable]))
     rate = event.rate
     if not callable(rate):
-        rate = _Constant(validate.floats(f"{place}.rate", rate, ()))
+        value = validate.floats(f"{place}.rate", rate, ())
+        rate = (lambda s, p: value) if is_traced(value) else _Constant(float(value))
     return Event(rate, Fixed(change), event.when)

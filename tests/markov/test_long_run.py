@@ -300,6 +300,12 @@ def test_functions_in_plain_python_and_tables_serve():
         np.testing.assert_allclose(jax.grad(mean)(x, service), jax.grad(closed_form)(x), rtol=1e-12)
 
 
+def test_chains_built_from_the_same_events_have_one_structure():
+    events = {"up": Event(length, {"n": 1}), "down": Event(1.0, {"n": -1})}
+    first, second = (jax.tree.structure(Chain({"n": 3}, events, x)) for x in (0.1, 0.2))
+    assert first == second
+
+
 def test_a_function_may_return_an_array(queue):
     found = markov.expectation(queue(0.5), lambda s, p: jnp.array([s["n"], s["n"] ** 2]))
     np.testing.assert_allclose(found.value, [1, 3], rtol=1e-12)
