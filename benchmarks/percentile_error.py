@@ -133,11 +133,11 @@ def _errors(model: Model, events: int) -> tuple[np.ndarray, float]:
 
 def _against_ciw(seed: int, events: int) -> None:
     for number in range(3):
-        model = _model(np.random.default_rng([seed, number]), number, "o", "loops")
+        model = _model(np.random.default_rng([seed, number]), 0, "o", "loops")
         model["arrival_rate"] = 0.7 * model["arrival_rate"]
         ours = np.percentile(simulation.response_times(model, events)[0], 95)
         theirs = np.percentile(simulation.with_ciw(model, 40_000), 95)
-        print(f"{', '.join(model['discipline'])}: p95 is {ours:.4g}, and {theirs:.4g} in Ciw")
+        print(f"FCFS stations with loops: p95 is {ours:.4g}, and {theirs:.4g} in Ciw")
 
 
 def main() -> None:

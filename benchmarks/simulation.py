@@ -117,21 +117,19 @@ def response_times(model: dict[str, Any], events: int, seed: int = 0) -> list[np
 
 
 def with_ciw(model: dict[str, Any], jobs: int, seed: int = 0) -> np.ndarray:
-    """The response times of one open class with routing, by Ciw."""
+    """The response times of one open class with routing among FCFS stations, by Ciw."""
     import ciw
 
-    shared = [kind == "ps" for kind in model["discipline"]]
     servers = [int(count) for count in model["servers"]]
-    arrivals = [ciw.dists.Exponential(model["arrival_rate"][0])] + [None] * (len(shared) - 1)
+    arrivals = [ciw.dists.Exponential(model["arrival_rate"][0])] + [None] * (len(servers) - 1)
     network = ciw.create_network(
         arrival_distributions=arrivals,
         service_distributions=[ciw.dists.Exponential(1 / t) for t in model["service_time"][:, 0]],
-        number_of_servers=[math.inf if ps else c for ps, c in zip(shared, servers, strict=True)],
-        ps_thresholds=servers,
+        number_of_servers=servers,
         routing=model["routing"][0].tolist(),
     )
     ciw.seed(seed)
-    run = ciw.Simulation(network, node_class=[ciw.PSNode if ps else ciw.Node for ps in shared])
+    run = ciw.Simulation(network)
     run.simulate_until_max_customers(jobs, method="Finish")
     records = (job.data_records for job in run.nodes[-1].all_individuals[jobs // 20 :])
     return np.array([visits[-1].exit_date - visits[0].arrival_date for visits in records])

@@ -123,8 +123,9 @@ def require_network(net: Any, plain_counts: bool = True, patience: bool = False)
         )
     if not patience and _chains.impatient(net):
         raise ModelError(
-            f"{net._class(0)} has a patience, which moments and the paper's formulas do not allow "
-            "for. Remove it, or take the distribution of customers from bcmp.marginal."
+            f"{net._class(0)} has a patience, and moments and the paper's formulas need a product "
+            "form. Remove it, or ask for the distribution of customers: bcmp.marginal, or "
+            "--distribution to qjax solve."
         )
 
 

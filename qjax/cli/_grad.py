@@ -136,7 +136,8 @@ def _print_counts(increments: dict[str, "Increment"], top: int | None) -> list[s
         )
     remarks = [f"With {p} = {each.count + 1}: {each.reason}" for p, each in shown if each.reason]
     if inexact := [path for path, each in shown if each.approximate]:
-        remarks.append(f"The result with one more is approximate for {', '.join(inexact)}.")
+        which = "every count" if len(inexact) == len(shown) > 1 else ", ".join(inexact)
+        remarks.append(f"The result with one more is approximate for {which}.")
     if hidden := len(increments) - len(shown):
         remarks.append(f"--top leaves out {plural(hidden, 'count')}.")
     return remarks

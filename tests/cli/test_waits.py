@@ -81,7 +81,7 @@ def test_three_tiers_are_sized_for_a_percentile(qjax_json):
     )
     Path("tiers.toml").write_text(text)
     output = qjax_json("optimize", "tiers.toml")
-    # Simulation gives these servers a p95 of 0.95, and each cheaper neighbour more than 1.
+    # Simulation gives these servers a p95 of 0.96, and 8 app or 2 db servers more than 1.2.
     assert [*output["parameters"].values()] == [180, 1, 9, 3]
     assert output["approximate_results"] == ["classes.users.p95"]
 
