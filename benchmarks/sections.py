@@ -14,6 +14,7 @@ SECTIONS = (
     "batch",
     "growth",
     "commands",
+    "memory",
 )
 
 

@@ -60,9 +60,8 @@ def _sharded(function: Callable[..., Any], arguments: Any, axes: frozenset[Any])
     fixed = {k: leaf for k, leaf in enumerate(leaves) if k not in traced}
 
     def whole(x: Any, rest: Any) -> Any:
-        return function(
-            *structure.unflatten(leaf for _, leaf in sorted((fixed | x | rest).items()))
-        )
+        given = fixed | x | rest
+        return function(*jax.tree.unflatten(structure, [given[k] for k in sorted(given)]))
 
     def floats(x: Any, rest: Any) -> list[Any]:
         return [leaf for leaf in jax.tree.leaves(whole(x, rest)) if jnp.result_type(leaf) == float]

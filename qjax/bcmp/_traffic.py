@@ -81,7 +81,7 @@ class Blocks(NamedTuple):
 def blocks_of(net: NetworkFields) -> Blocks:
     """The blocks of a routed network."""
     stations, classes = net.service_time.shape
-    return Blocks(stations, classes, np.ndim(net.routing) == 4)
+    return Blocks(stations, classes, net.routing is not None and net.routing.ndim == 4)
 
 
 def routing_blocks(net: NetworkFields) -> Values:

@@ -33,9 +33,9 @@ class _PathsOfFile(PathTree):
         super().__init__([*model_file.result_paths, *model_file.input_paths])
         self._file = model_file
 
-    def unknown(self, text: str, start: int) -> str | None:
-        refusal = super().unknown(text, start)
-        path, cause, _ = (refusal or "").partition(" is not a parameter or a result. ")
+    def unknown(self, text: str, start: int, what: str) -> str | None:
+        refusal = super().unknown(text, start, what)
+        path, cause, _ = (refusal or "").partition(f" is not {what}. ")
         with contextlib.suppress(ModelError):
             if cause and (hint := self._file.hint(path)):
                 return path + cause + hint

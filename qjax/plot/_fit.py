@@ -1,7 +1,7 @@
 """Measurements beside the curve that was fitted to them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def fit(
             f"The plot would have {len(curves):,} curves, and the limit is {len(canvas.COLOURS)}. "
             "Pick fewer rows with --where."
         )
-    ax, entries = canvas.axes(ax), []
+    ax, entries = canvas.axes(ax), list[tuple[Any, str]]()
     for colour, values in zip(canvas.COLOURS, curves, strict=False):
         own = np.array([each == values for each in others])
         curve = found.forecast({along: grid, **dict(zip(settings, values, strict=True))}, of)

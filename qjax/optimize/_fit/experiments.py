@@ -204,7 +204,7 @@ class _Reader:
         used = np.any(
             [
                 np.zeros(len(self._sheet.lines)),
-                *(s.count + abs(s.amount) for s in samples.values()),
+                *(s.base + abs(s.amount) for s in samples.values()),
             ],
             0,
         )
@@ -239,7 +239,7 @@ class _Reader:
     def _pool(
         self, use: Use, samples: Samples, used: np.ndarray, group: np.ndarray
     ) -> pooling.Pooled:
-        amount, count, size = samples.amount[used], samples.count[used], group.max(initial=-1) + 1
+        amount, count, size = samples.amount[used], samples.base[used], group.max(initial=-1) + 1
         # Among many rows a 0 is a quick request. Among a few, it stands for a missing measurement.
         few = np.bincount(group, count > 0, size)[group] < _LOG_ROWS
         blank = few & (amount == 0) & (count > 0) & (not samples.raw)

@@ -44,7 +44,7 @@ def groups(settings: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, np.n
 
 def pool(samples: Samples, group: np.ndarray, size: int, level: float | None = None) -> Pooled:
     """The mean of each experiment's rows, or with a `level` that percentile of them."""
-    amount, count = samples.amount, samples.count
+    amount, count = samples.amount, samples.base
     present = (amount != 0) | (count != 0)
     rows, total = np.bincount(group, present, size), np.bincount(group, count, size)
     with np.errstate(all="ignore"):

@@ -24,13 +24,13 @@ _WINDOW = 12
 
 
 class Samples(NamedTuple):
-    """A measured column, as `amount` / `count` in each row. Rows are pooled by summing both.
+    """A measured column, as `amount` / `base` in each row. Rows are pooled by summing both.
 
-    `count` is 0 where nothing was measured. `raw` says that each row is one request.
+    `base` is 0 where nothing was measured. `raw` says that each row is one request.
     """
 
     amount: np.ndarray
-    count: np.ndarray
+    base: np.ndarray
     raw: bool = False
 
 
@@ -175,7 +175,8 @@ class _LocustHistory(Layout):
         changes = np.append(True, np.diff(users[order]) != 0)
         mixed = changes & ~np.append(changes[1:], True)
         known = (count > 0) & ~mixed & ~np.isnan(means[order])
-        return Samples(*(np.where(known, x, 0.0)[np.argsort(order)] for x in (amount, count)))
+        amount, count = (np.where(known, x, 0.0)[np.argsort(order)] for x in (amount, count))
+        return Samples(amount, count)
 
 
 class _LocustSummary(Layout):
