@@ -40,7 +40,7 @@ def _workloads() -> dict[str, Callable[[], Any]]:
         ),
         "abandonment": lambda: bcmp.solve(bcmp.open([[1.0]], [90.0], 100, **impatient)),
         "Linearizer": lambda: bcmp.solve(
-            bcmp.closed(demands(300, 120), [50] * 120, 1.0), method="linearizer"
+            bcmp.closed(demands(1000, 40), [50] * 40, 500.0), method="linearizer"
         ),
         "covariances": lambda: bcmp.covariance(bcmp.closed(demands(4, 3), [70] * 3, 1.0, 2)),
         "Kaufman-Roberts": lambda: loss.solve(links(180)),

@@ -79,9 +79,9 @@ def remarks(root: Element, model: dict[str, Any]) -> tuple[str, ...]:
     several = [name for name, table in stations.items() if 1 < table["servers"] < math.inf]
     if closed and several:
         said.append(
-            f"With a closed class, JMVA gives the utilization of "
-            f"{key_paths.join('stations', several[0])} and its like as a number of busy servers. Here it "
-            "is their share."
+            "With a closed class, JMVA gives the utilization of "
+            f"{key_paths.join('stations', several[0])} and its like as a number of busy servers. "
+            "Here it is their share."
         )
     return tuple(said)
 

@@ -1,5 +1,7 @@
 """Keys that people try, and messages that must not mislead."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,7 @@ def test_many_classes_share_one_routing_table():
     document = {
         "classes": {f"c{r}": {"arrival_rate": 0.0025} for r in range(200)},
         "stations": {name: {"service_time": 1} for name in names},
-        "routing": dict(zip(names[:3], names[1:4], strict=True)),
+        "routing": dict(itertools.pairwise(names[:4])),
     }
     assert files.from_document(document).solve()["classes.c7.response_time"] == pytest.approx(8)
 
@@ -104,7 +106,8 @@ JMVA = """<model><parameters><classes><closedclass name="a" population="2" prior
 <listation name="cpu" servers="2"><servicetimes><servicetime customerclass="a">0.1</servicetime>
 <servicetime customerclass="b">0.1</servicetime></servicetimes><visits>
 <visit customerclass="a">10</visit><visit customerclass="b">1</visit></visits></listation>
-</stations><ReferenceStation><Class name="a" refStation="cpu"/></ReferenceStation></parameters></model>"""
+</stations><ReferenceStation><Class name="a" refStation="cpu"/>
+</ReferenceStation></parameters></model>"""
 
 
 def test_a_jmva_file_may_have_idle_priorities_and_says_where_jmva_counts_otherwise(tmp_path):

@@ -51,9 +51,9 @@ def saved(path, rows):
 def locust(path, full=False):
     """Steps of 30 s. The rate lags each step, and the mean time runs from the start."""
     levels = ["50%", "66%", "75%", "80%", "90%", "95%", "98%", "99%", "99.9%", "99.99%", "100%"]
+    totals = ["Total Request Count", "Total Failure Count", "Total Average Response Time"]
     rows = [
-        ["Timestamp", "User Count", "Type", "Name", "Requests/s", "Failures/s", *levels]
-        + ["Total Request Count", "Total Failure Count", "Total Average Response Time"],
+        ["Timestamp", "User Count", "Type", "Name", "Requests/s", "Failures/s", *levels, *totals],
         [1700000000, 0, "", "Aggregated", "0.000000", "0.000000", *["N/A"] * 11, 0, 0, 0.0],
     ]
     rates, requests, total = [0.0] * 12, 0, 0.0
@@ -85,7 +85,7 @@ def test_where_picks_one_kind_of_request_and_names_the_others(tmp_path):
     found = experiments(model(), path, LOCUST, None, {"name": "/a", "User Count": ["5.0", 30]})
     np.testing.assert_allclose(found.measured[:, 0], [repairman(n)[0] / 4 for n in (5, 30)])
     with pytest.raises(
-        ModelError, match="No row has '/b' in column 'Name'. It has 'Aggregated', '/a'"
+        ModelError, match=r"No row has '/b' in column 'Name'\. It has 'Aggregated', '/a'"
     ):
         experiments(model(), path, LOCUST, None, {"Name": "/b"})
 

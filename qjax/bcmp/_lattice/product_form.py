@@ -112,7 +112,7 @@ def cost(net: Network, width: int = 0, reach: tuple[int, ...] = ()) -> size_limi
         + f", with up to {size_limits.figure(width + 1)} servers or rates at a station,"
         * (width > 0),
         _chains.remedy(net),
-        cells * (5 * stations + 2 * width + 8 * axes) + 8 * stations * width,
+        cells * (5 * stations + 2 * width + 8 * axes) + 30 * stations * width,
         work=(cells * (axes + 1) + 100) * 3 * (sum(terms) + stations * axes) + through_delays,
     )
 

@@ -313,7 +313,7 @@ def second_moments_cost(net: Network) -> Cost:
         f"the covariances of {plural(stations, 'station')} over "
         f"{plural(vectors, 'population vector')}",
         COVARIANCE_REMEDY,
-        (8 * stations + (axes + 1) ** 2) * vectors,
+        (16 * stations + 2 * (axes + 1) ** 2) * vectors,
         work=(stations + 6) * (terms + 4 * stations) * 4 * vectors,
     )
 

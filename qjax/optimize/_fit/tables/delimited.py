@@ -16,7 +16,7 @@ from qjax.optimize._fit.tables import headers
 from qjax.optimize._fit.tables.headers import Row
 from qjax.optimize._fit.tables.sheet import Sheet, Wanted, collect, every_column
 
-MAX_BYTES = 2**30
+MAX_BYTES = 400 * 2**20
 
 _DELIMITERS = "\t;,|"
 _DECLARED = re.compile(r'"?sep=([^\w\n"])"?[;,\t ]*(?=\n)', re.I)

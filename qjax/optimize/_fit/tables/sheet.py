@@ -15,7 +15,7 @@ from qjax.optimize._fit.tables.headers import Row, tidy
 from qjax.optimize._fit.tables.numerals import MARKS, is_missing, marks_shown, numeral
 
 # The most rows, and the most cells in the columns that are used.
-MAX_ROWS, MAX_CELLS = 3_000_000, 18_000_000
+MAX_ROWS, MAX_CELLS = 2_000_000, 14_000_000
 # Rows are stored this many cells at a time. A table of no more than that keeps all its columns.
 _PIECE = 500_000
 
