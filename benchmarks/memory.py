@@ -60,12 +60,12 @@ def _row(name: str) -> str:
     run, unit = _workloads()[name], 1 if sys.platform == "darwin" else 1024
     jax.numpy.zeros(1).block_until_ready()
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    with mock.patch.object(size_limits, "require_room", wraps=size_limits.require_room) as guard:
+    with mock.patch.object(size_limits, "fits", wraps=size_limits.fits) as guard:
         jax.block_until_ready(run())
     taken = time.perf_counter() - start
     grown = unit * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-    numbers = (call.kwargs.get("numbers") or call.args[2] for call in guard.call_args_list)
-    estimate = 8 * max(numbers)
+    # The largest that the guard was asked about, and allowed. A solver may ask of others too.
+    estimate = 8 * max(c.args[0] for c in guard.call_args_list if size_limits.fits(*c.args))
     beside = f"takes {table.figure(grown / estimate)} × the estimate ({table.megabytes(estimate)})"
     return table.row(
         f"Memory of {name}", table.duration(taken), beside, "included", table.megabytes(grown)

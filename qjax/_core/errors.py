@@ -42,7 +42,7 @@ class UnstableError(ModelError):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word that `word` misspells, or else a few of its like."""
-    options, wanted = list(known), word.casefold()
+    options, wanted = list(known), word.casefold().strip(".")
     parent = wanted.rpartition(".")[0] + "."
     siblings = [option for option in options if option.casefold().startswith(parent)]
     folded = {option.casefold(): option for option in (*siblings, *options[:_MOST_COMPARED])}

@@ -64,8 +64,9 @@ def _sharded(function: Callable[..., Any], arguments: Any, axes: frozenset[Any])
         return function(*jax.tree.unflatten(structure, [given[k] for k in sorted(given)]))
 
     def floats(x: Any, rest: Any) -> list[Any]:
-        return [leaf for leaf in jax.tree.leaves(whole(x, rest)) if jnp.result_type(leaf) ==
-        jnp.float64]
+        return [
+            leaf for leaf in jax.tree.leaves(whole(x, rest)) if jnp.result_type(leaf) == jnp.float64
+        ]
 
     # The inner map has no transpose that keeps the types, so each mode runs within one.
     def forward(at: Any, dx: Any) -> Any:

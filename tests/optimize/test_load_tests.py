@@ -139,6 +139,12 @@ def test_a_log_of_requests_gives_means_percentiles_and_throughputs(tmp_path, mon
     np.testing.assert_allclose(tail.measured.ravel(), np.quantile(elapsed, 0.95, axis=1))
 
 
+def test_a_row_of_totals_that_a_spreadsheet_added_to_a_log_is_skipped(tmp_path):
+    rows = [[1, 10, "home", 2], [2, 30, "home", 2], ["", 40, "Total", 4]]
+    path = saved(tmp_path / "a.jtl", [["timeStamp", "elapsed", "label", "allThreads"], *rows])
+    assert experiments(model(), path, {"allThreads": USERS, "elapsed": R}, None).measured == [[20]]
+
+
 def test_the_spread_of_a_logs_requests_gives_the_standard_error(tmp_path):
     elapsed = jtl(tmp_path / "a.jtl", 500)[1]
     columns, where = {"elapsed": f"{R}/1000"}, {"allThreads": 20}

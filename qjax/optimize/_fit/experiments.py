@@ -31,7 +31,9 @@ _SHARES = ("utilization", "class_utilization", "blocking", "service_level", "aba
 # Noise may take a measured share past 1, but not this far.
 _LARGEST_SHARE = 1.5
 # A label that states a load, as in "50 users" or "threads-50".
-_LOAD = re.compile(r"(?i)(\d+)[ _-]*(?:users?|threads?|vus?)|(?:users?|threads?|vus?)[ _=:-]*(\d+)")
+_LOAD = re.compile(
+    r"(?i)(\d+)[\s_-]*(?:users?|threads?|vus?)|(?:users?|threads?|vus?)[\s_=:-]*(\d+)"
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -71,6 +71,14 @@ class Layout:
         totals = np.zeros(len(sheet.lines), bool)
         for k in {0, self._at.get(self.names, 0)} & sheet.cells.keys() - set(picked):
             totals |= sheet.cells[k].where(_TOTAL.fullmatch)
+        for texts, codes in (cells for k, cells in sheet.cells.items() if k not in picked):
+            # In the last row, the word may stand in any column that has it nowhere else.
+            if (
+                len(codes)
+                and _TOTAL.fullmatch(texts[codes[-1]])
+                and (codes == codes[-1]).sum() == 1
+            ):
+                totals[-1] = True
         if totals.all() or not totals.any():
             return sheet
         self.notes.append(
@@ -201,7 +209,7 @@ class _JMeterLog(Layout):
                 "out, "
                 "give --where success=true."
             ] * bool(failed)
-        return sheet
+        return super().experiments(sheet, picked)
 
     def samples(self, sheet: Sheet, header: str, values: np.ndarray) -> Samples:
         return plain(values, raw=True)
