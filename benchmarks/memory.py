@@ -39,12 +39,12 @@ def _workloads() -> dict[str, Callable[[], Any]]:
             bcmp.closed(demands(3, 1), [len(present)], 1.0, rates={0: np.sqrt(present)})
         ),
         "abandonment": lambda: bcmp.solve(bcmp.open([[1.0]], [90.0], 100, **impatient)),
-        "Linearizer": lambda: bcmp.solve(
-            bcmp.closed(demands(1000, 40), [50] * 40, 500.0), method="linearizer"
+        "Schweitzer": lambda: bcmp.solve(
+            bcmp.closed(demands(1500, 600), [5] * 600, 1e4), method="schweitzer"
         ),
         "covariances": lambda: bcmp.covariance(bcmp.closed(demands(4, 3), [70] * 3, 1.0, 2)),
         "Kaufman-Roberts": lambda: loss.solve(links(180)),
-        "loss convolution": lambda: loss.solve(links(100, sources=[400] + [math.inf] * 5)),
+        "loss convolution": lambda: loss.solve(links(60, sources=[400] + [math.inf] * 5)),
         "power series": lambda: polling.solve(
             polling.System(np.full(5, 0.12), 1.0, 0.05, q=0.5), terms=32
         ),
