@@ -57,7 +57,7 @@ def test_a_shared_station_has_its_exact_percentile_and_two_derivatives():
 
     slope = jax.value_and_grad(ours)
     found, (_, curvature) = jax.jit(lambda x: jax.jvp(slope, (x,), (1.0,)))(0.8)
-    assert found == pytest.approx((exact(0.8), complex_step(exact, 0.8)), rel=1e-8)
+    assert found == pytest.approx((exact(0.8), float(complex_step(exact, 0.8))), rel=1e-8)
     # The central difference has an error of about the square of its step.
     step = (complex_step(exact, 0.8001) - complex_step(exact, 0.7999)) / 2e-4
     assert curvature == pytest.approx(step, rel=1e-6)
