@@ -123,9 +123,8 @@ def test_response_time_keeps_its_limit_and_slope_at_an_arrival_rate_of_zero(solv
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_traced_value_makes_every_measure_and_derivative_nan(solver, fault):
     s, slopes = solution_and_jacobian(solver)(FAULTS[fault])
-    for field in vars(s).keys() - {"method", "algorithm"}:
-        assert np.isnan(getattr(s, field)).all(), field
-        assert np.isnan(getattr(slopes, field)).all(), field
+    for field, values in jax.tree.leaves_with_path((s, slopes)):
+        assert np.isnan(values).all(), field
 
 
 @solvers

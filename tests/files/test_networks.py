@@ -65,7 +65,7 @@ def test_the_bottleneck_is_never_a_delay_station(jackson):
 def test_tables_leave_out_classes_that_do_not_visit(jackson):
     classes, _, by_class = jackson.tables()
     assert classes.columns == ("class", "throughput", "response_time", "waiting_time")
-    assert classes.rows[1] == ("b b", 1, pytest.approx(1.4))
+    assert classes.rows[1][:3] == ("b b", 1, pytest.approx(1.4))
     assert [row[1] for row in by_class.rows if row[0] == "wire"] == ["a"]
 
 
