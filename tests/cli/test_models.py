@@ -40,7 +40,7 @@ def test_solve_gives_the_measures_of_an_mm1_queue(qjax, qjax_json):
     means = {"throughput": 2, "response_time": 0.5, "waiting_time": 0.25, "blocking": 0}
     assert output["classes"]["api"] == pytest.approx(means)
     assert output["stations"]["db"]["queue_length"] == pytest.approx({"api": 1})
-    assert ["api", "2", "0.5"] in rows(qjax("solve", "queue.toml"))
+    assert ["api", "2", "0.5", "0.25"] in rows(qjax("solve", "queue.toml"))
 
 
 def test_set_changes_rates_and_counts(qjax_json):
