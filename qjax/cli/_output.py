@@ -116,6 +116,8 @@ def table(columns: Sequence[str], rows: Sequence[Sequence[Cell]], title: str = "
             for row in zip(*(padded[at] for at in part), strict=True)
         ]
         lines.insert(1, rule * (sum(widths[at] + _GAP for at in part) - _GAP))
+        if sys.stdout.isatty() and not os.environ.get("NO_COLOR"):
+            lines[0] = click.style(lines[0], bold=True)
         if hidden:
             lines.insert(-_END_ROWS, f"... {hidden:,} more rows. Pipe the output to see them all.")
         click.echo("\n" * (index > 0) + "\n".join(lines))

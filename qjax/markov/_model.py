@@ -135,7 +135,7 @@ class Chain(Model):
         """The states up to these levels. No event happens where a condition in `stop` holds."""
         conditions = {name: event.when for name, event in self.events.items()}
         changes = {name: event.change for name, event in self.events.items()}
-        return _search.listing(self.state, level, self.start, changes, conditions, stop)
+        return _search.Search(self.state, level, self.start, changes, conditions, stop).listing()
 
     def _rates(self, listing: Listing) -> Values:
         """The rate of each of the listing's transitions. They are not checked."""

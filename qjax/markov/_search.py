@@ -29,19 +29,9 @@ class _Conditions(NamedTuple):
     stop: dict[str, np.ndarray]
 
 
-def listing(
-    bounds: Mapping[str, float],
-    level: Mapping[str, int],
-    start: Mapping[str, int],
-    changes: Mapping[str, Mapping[str, int]],
-    conditions: Mapping[str, Function | None],
-    stop: Mapping[str, Function],
-) -> Listing:
-    """The states that `start` leads to, in lexicographic order, whatever the rates."""
-    return _Search(bounds, level, start, changes, conditions, stop).listing()
+class Search:
+    """A chain's rules apart from its rates. No event happens where a `stop` holds."""
 
-
-class _Search:
     def __init__(
         self,
         bounds: Mapping[str, float],
@@ -64,6 +54,7 @@ class _Search:
         self._strides = np.array(strides, np.int64 if self._box < 2**62 else object)
 
     def listing(self) -> Listing:
+        """The states that the start leads to, in lexicographic order."""
         if (surely := self._surely_reached()) > self._most:
             self._refuse_size(f"at least {size_limits.figure(surely)}")
         content = self._top, self._level, self._start, self._changes, [*self._when], [*self._stop]

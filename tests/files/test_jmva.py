@@ -123,7 +123,7 @@ def test_the_times_of_a_class_that_does_not_visit_need_not_be_proportional(tmp_p
         ("listation", "lisstation", "Did you mean listation?"),
         ("</stations>", "</stations><blockingRegion/>", "has a blocking region"),
         ("<model>", '<!DOCTYPE model [<!ENTITY a "b">]><model>', "declares entities"),
-        ("model>", "archive>", "starts with <archive>"),
+        ("model>", "project>", "starts with <project>"),
         ('"2.0"', '"2.5"', 'classes."Night batch".population is 2.5'),
         ('population="1"', "", "classes.Café has no population"),
         ('name="CPU"', 'name="Disk"', "<stations> has 'Disk' twice"),
