@@ -50,21 +50,21 @@ def storm(queues: int, room: int) -> Callable[[], float]:
 
     rates, last = rates_of(queues), queues - 1
     lines = [f"q{k} : [0..{room}] init 0;" for k in range(queues)]
-    lines += [f"[] q0<{room} -> {rates[0]} : (q0'=q0+1);"]
+    lines += [f"<> q0<{room} -> {rates[0]} : (q0'=q0+1);"]
     lines += [
-        f"[] q{k}>0 & q{k + 1}<{room} -> {rates[k + 1]} : (q{k}'=q{k}-1) & (q{k + 1}'=q{k + 1}+1);"
+        f"<> q{k}>0 & q{k + 1}<{room} -> {rates[k + 1]} : (q{k}'=q{k}-1) & (q{k + 1}'=q{k + 1}+1);"
         for k in range(last)
     ]
-    lines += [f"[] q{last}>0 -> {rates[-1]} : (q{last}'=q{last}-1);"]
+    lines += [f"<> q{last}>0 -> {rates[-1]} : (q{last}'=q{last}-1);"]
     reward = "+".join(f"q{k}" for k in range(queues))
     text = ["ctmc", "module line", *lines, "endmodule", f'rewards "n" true : {reward}; endrewards']
-    stormpy.set_loglevel_error()
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "line.sm")).write_text("\n".join(text))
-        program = stormpy.parse_prism_program(str(path), prism_compat=True)
-    wanted = stormpy.parse_properties_for_prism_program('R{"n"}=? [LRA]', program)
+        program = stormpy.parse_prism_program(str(path))
+    wanted = stormpy.parse_properties('R{"n"}=? [LRA]', program)
     model = stormpy.build_model(program, wanted)
-    return lambda: stormpy.model_checking(model, wanted[0]).at(model.initial_states[0])
+    first = model.initial_states[0]
+    return lambda: stormpy.model_checking(model, wanted[0]).get_value(first)
 
 
 def _beside_storm(queues: int, room: int) -> Iterator[str]:
