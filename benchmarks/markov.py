@@ -67,24 +67,26 @@ def storm(queues: int, room: int) -> Callable[[], float]:
     return lambda: stormpy.model_checking(model, wanted[0]).get_value(first)
 
 
-def _beside_storm(queues: int, room: int) -> Iterator[str]:
+def _beside_storm(queues: int, room: int, turns: int) -> Iterator[str]:
     name, rates, mean = f"T({queues}, {room})", rates_of(queues), mean_of(room)
-    solve, peer = timing.compiled(mean, rates), storm(queues, room)
-    calls = {"qjax": solve.call, "plain": lambda: mean(rates)}
-    best, answers = timing.best_times(calls, {"Storm": lambda: timing.seconds(peer)})
-    timing.require_agreement(name, ANSWERS[queues, room], answers["qjax"], 1e-9)
-    timing.require_agreement(f"{name}: Storm", answers["Storm"], answers["qjax"], 1e-4)
-    yield table.row(
-        f"{name}: solve",
-        table.duration(best["qjax"]),
-        f"Storm {table.duration(best['Storm'])} ({table.figure(best['Storm'] / best['qjax'])}× "
-        f"qjax), and its answer differs by {abs(answers['Storm'] / answers['qjax'] - 1):.1e}; a "
-        f"plain call takes {table.duration(best['plain'])}",
-        table.duration(solve.compile_time),
-        table.megabytes(solve.memory),
+    solve, both = timing.compiled(mean, rates), timing.compiled(jax.value_and_grad(mean), rates)
+    calls = {"solve": solve.call, "both": both.call, "Storm": storm(queues, room)}
+    # Each call takes seconds, and is already compiled, so a few turns serve.
+    runs = [{key: timing.seconds(call) for key, call in calls.items()} for _ in range(turns)]
+    own, with_gradient, peer = (min(run[key][0] for run in runs) for key in calls)
+    ours, theirs = runs[0]["solve"][1], runs[0]["Storm"][1]
+    timing.require_agreement(name, ANSWERS[queues, room], ours, 1e-9)
+    timing.require_agreement(f"{name}: Storm", theirs, ours, 1e-4)
+    beside = (
+        f"Storm {table.duration(peer)} ({table.figure(peer / own)}× qjax), and its answer differs "
+        f"by {abs(theirs / ours - 1):.1e}",
+        f"costs {table.figure(with_gradient / own)} × a solve",
     )
-    both, yardstick = jax.value_and_grad(mean), {"a solve": solve.call}
-    yield timing.run(timing.Race(f"{name}: value and gradient", both, (rates,), {}, yardstick))
+    for what, taken, words, program in zip(
+        ("solve", "value and gradient"), (own, with_gradient), beside, (solve, both), strict=True
+    ):
+        costs = table.duration(program.compile_time), table.megabytes(program.memory)
+        yield table.row(f"{name}: {what}", table.duration(taken), words, *costs)
 
 
 def _million() -> str:
@@ -109,6 +111,6 @@ def rows() -> Iterator[str]:
     # A new process, so that its peak memory is this workload's. It inherits this one's, so far.
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         million = pool.apply(_million)
-    yield from _beside_storm(4, 15)
-    yield from _beside_storm(4, 25)
+    yield from _beside_storm(4, 15, turns=3)
+    yield from _beside_storm(4, 25, turns=1)
     yield million
