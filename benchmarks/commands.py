@@ -15,7 +15,7 @@ COMMANDS = {
     "`qjax solve`, two single servers": ("solve", "small.toml"),
     "`qjax solve`, the web-shop example": ("solve", "web-shop.toml"),
     "`qjax optimize`, the polling example at load 0.8": ("optimize", "bernoulli-polling.toml"),
-    "`qjax verify`, all four papers": ("verify",),
+    "`qjax verify`": ("verify",),
 }
 
 
