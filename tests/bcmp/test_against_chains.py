@@ -133,7 +133,10 @@ def both_routes(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_measure_matches_the_chain(name):
     (values, _), (truth, _) = both_routes(name)
-    assert values.keys() == {*truth, "method", "residual"}
+    # The tests of waits and percentiles have a chain of their own, which follows one customer.
+    waits = {"waiting_time", "wait_probability", "blocking", "abandonment", "service_level"}
+    times = {"percentiles", "percentiles_exact", "time_error"}
+    assert values.keys() == {*truth, *waits, *times, "method", "residual"}
     for field, expected in truth.items():
         np.testing.assert_allclose(values[field], expected, rtol=1e-10, err_msg=field)
 

@@ -170,7 +170,9 @@ TOO_LARGE = {
     "more vectors than 64 bits count": lambda: bcmp.closed(np.ones((2, 30)), [999] * 30, servers=2),
     "one vast population": lambda: bcmp.closed(TWO, [10**15]),
     "a vast limit": lambda: bcmp.open(TWO, 1, servers=[2, math.inf], limit=10**15),
-    "vastly many servers": lambda: bcmp.open(TWO, 1e14, servers=10**14 * 3, arrival_factor=[[4.0, 1.0]]),
+    "vastly many servers": lambda: bcmp.open(
+        TWO, 1e14, servers=10**14 * 3, arrival_factor=[[4.0, 1.0]]
+    ),
     "a long computation": lambda: bcmp.open(TWO, 1, servers=[10**7, math.inf], limit=10**7),
 }
 

@@ -126,7 +126,7 @@ def slowing(rng: np.random.Generator, make: Any = bcmp) -> Any:
     """One class at a station that speeds up and then slows down, beside a server and thinking."""
     present = np.arange(1, 106)
     speeds = present / (1 + rng.uniform(0, 0.1) * present + rng.uniform(0, 0.01) * present**2)
-    return make.closed(rng.uniform(0.1, 0.4, (2, 1)), [14], 1.5, rates={0: speeds})
+    return make.closed(rng.uniform(0.1, 0.4, (2, 1)), [14], think_time=1.5, rates={0: speeds})
 
 
 def cut_off(rng: np.random.Generator, make: Any = bcmp) -> Any:
