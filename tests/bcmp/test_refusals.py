@@ -171,7 +171,7 @@ TOO_LARGE = {
     "one vast population": lambda: bcmp.closed(TWO, [10**15]),
     "a vast limit": lambda: bcmp.open(TWO, 1, servers=[2, math.inf], limit=10**15),
     "vastly many servers": lambda: bcmp.open(
-        TWO, 1e14, servers=10**14 * 3, arrival_factor=[[4.0, 1.0]]
+        TWO, 1e14, servers=10**14, arrival_factor=[[4.0, 1.0]]
     ),
     "a long computation": lambda: bcmp.open(TWO, 1, servers=[10**7, math.inf], limit=10**7),
 }
