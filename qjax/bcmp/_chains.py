@@ -132,10 +132,10 @@ def remedy(net: NetworkFields) -> str:
     if limits:
         largest = max(limits, key=lambda r: net.limit[r] or 0)
         return f"Lower {net._class(largest)}.limit, or remove a limit that is hardly ever reached."
+    if not any(net.population):
+        return "Shorten the longest table, or write inf for a vast number of servers."
     if any(table is not None for table in (*net.rates, *net.arrival_factor)):
         return "Lower the populations, shorten the tables of rates, or merge classes."
-    if not any(net.population):
-        return "Give a station with far more servers than it needs servers = inf."
     return APPROXIMATE
 
 
