@@ -98,7 +98,7 @@ class MarkovArrivals(Model):
             ~reaches(moves).all(0).any(),
             lambda: (
                 "the phases of the arrivals have none that all others lead to without an arrival, "
-                "so the power series does not exist. Add such a move, or state the gaps in Coxian "
-                "form."
+                "so the empty system is reducible and the power series does not exist. Add such a "
+                "move, or state the gaps in Coxian form."
             ),
         )
