@@ -101,8 +101,8 @@ def test_states_listed_without_their_conditions_fail(monkeypatch):
     def careless(state, level, start, changes, conditions, stop):
         return real(state, level, start, changes, dict.fromkeys(conditions), stop)
 
-    real = _search.listing
-    monkeypatch.setattr(_search, "listing", careless)
+    real = _search.Search
+    monkeypatch.setattr(_search, "Search", careless)
     assert any("`distribution`" in each.what for each in failures("solve", "small"))
 
 
