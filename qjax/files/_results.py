@@ -74,8 +74,6 @@ class Results:
     _converged: Values | None = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
     _approximate: dict[str, Values] = dataclasses.field(repr=False, default_factory=dict)
-    # What a reader should know about the file's format.
-    remarks: tuple[str, ...] = ()
 
     @property
     def paths(self) -> tuple[str, ...]:
