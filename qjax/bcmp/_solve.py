@@ -43,8 +43,8 @@ class Solution(BaseSolution):
             for every network without a load-dependent delay.
         residual: how far an approximation is from solving its own equations, not its error.
         method: "exact", or the approximation that was asked for.
-        algorithm: what ran: "mva", "convolution" or "birth-death" if exact, and otherwise the
-            approximation.
+        algorithm: what ran: "mva", "convolution", "flow-equivalent" or "birth-death" if exact, and
+            otherwise the approximation.
         waiting_time: (R,) the part of `response_time` spent without a server. With `patience` it is
             the mean over all arrivals, while the throughputs and the other times count only the
             customers who are served.

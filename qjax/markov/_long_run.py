@@ -27,7 +27,7 @@ from qjax._core.arrays import (
     ratio,
     untraced,
 )
-from qjax._core.errors import IllConditionedError
+from qjax._core.errors import IllConditionedError, ModelError
 from qjax._core.sharded import shardable
 from qjax._core.validate import no_message
 from qjax._ctmc.censored_lu import CensoredLU
@@ -162,12 +162,9 @@ def table(chain: Chain, listing: Listing, f: Function, name: str) -> Values:
         at = tuple(np.argwhere(~np.isfinite(plain))[0])
         state, parameters = listing.states[at[0]], known(chain.parameters)
         _functions.explain_nan(f, name, listing.variables, state, parameters)
-        validate.Checks().refuse(
-            True,
-            lambda: (
-                f"{name} is {plain[at]:g} in the state {listing.label(at[0])}. Give it a finite "
-                "value in every state."
-            ),
+        raise ModelError(
+            f"{name} is {plain[at]:g} in the state {listing.label(at[0])}. Give it a finite value "
+            "in every state."
         )
     return values
 
